@@ -1,26 +1,27 @@
 """Exact, differentiable signalling over the modulo AWGN channel, y = (x + w) mod Δ."""
 
-from modjax import wrapped_normal
-from modjax._core.channel import modulate, sample, transmit
-from modjax._core.circle import wrap
-from modjax._core.decisions import decide
-from modjax._core.error_rates import (
+from modjax import _pickling, wrapped_normal
+from modjax._core.analysis.error_rates import (
     bit_error_probability,
     error_probability,
     log_bit_error_probability,
     log_error_probability,
 )
-from modjax._core.estimation import cramer_rao_bound, estimate_prior
-from modjax._core.information import capacity, mutual_information
-from modjax._core.link import Link, binary, pam
-from modjax._core.noise_budget import required_sigma, sigma_at_snr, snr_db
-from modjax._core.placement import Placement, optimize_symbols
-from modjax._core.precoding import precode
-from modjax._core.regions import Regions, decision_regions
-from modjax._core.soft import bit_llrs, llr, log_posterior
-from modjax._runs.results import Simulation
-from modjax._runs.simulation import simulate
-from modjax._runs.sweeping import sweep
+from modjax._core.analysis.information import capacity, mutual_information
+from modjax._core.design.noise_budget import required_sigma, sigma_at_snr, snr_db
+from modjax._core.design.placement import Placement, optimize_symbols
+from modjax._core.design.precoding import precode
+from modjax._core.detection.regions import Regions, decision_regions
+from modjax._core.detection.soft_outputs import bit_llrs, llr, log_posterior
+from modjax._core.estimation.decide import decide
+from modjax._core.estimation.prior_estimators import cramer_rao_bound, estimate_prior
+from modjax._core.link.channel import modulate, sample, transmit
+from modjax._core.link.constellations import binary, pam
+from modjax._core.link.link import Link
+from modjax._core.wrapped.circle import wrap
+from modjax._runs.statistics.summary import Simulation
+from modjax._runs.studies.simulate import simulate
+from modjax._runs.studies.sweep import sweep
 from modjax._version import __version__
 
 __all__ = [
@@ -57,3 +58,6 @@ __all__ = [
     "wrap",
     "wrapped_normal",
 ]
+
+_pickling.publish({name: globals()[name] for name in __all__}, __name__)
+_pickling.answer_to_former_names(globals())

@@ -1,3 +1,3 @@
-from modjax._front.cli import program
+from modjax._front.cli.main import program
 
 program()

@@ -3,6 +3,9 @@
 In each function, `x`, `delta` and `sigma` broadcast together, and σ is a standard deviation.
 """
 
-from modjax._core.distribution import cdf, logpdf, pdf
+from modjax import _pickling
+from modjax._core.wrapped.wrapped_normal import cdf, logpdf, pdf
 
 __all__ = ["cdf", "logpdf", "pdf"]
+
+_pickling.publish({name: globals()[name] for name in __all__}, __name__)

@@ -20,7 +20,7 @@ import numpy as np
 from jax.experimental import topologies
 from kernel_examples import KERNELS
 
-from modjax._runs import plans, programs
+from modjax._runs.engine import device_program, devices
 
 A100 = {
     "threads_per_block_limit": 1024,
@@ -65,12 +65,12 @@ def main() -> None:
     for name, example in KERNELS.items():
         with jax.enable_x64(True):
             kernel, points = example()
-            plan = plans.fitted(plans.PLANS["gpu"], kernel)
-            compiled = programs.compile_launch(kernel, plan, mesh, points)
+            plan = devices.fitted(devices.PLANS["gpu"], kernel)
+            compiled = device_program.compile_launch(kernel, plan, mesh, points)
         text = compiled.as_text()
         outside_fusions = re.sub(r"(?ms)^%?(fused|wrapped)_\w*computation.*?^}", "", text)
         kernels = len(re.findall(r" (?:fusion|custom-call)\(", outside_fusions))
-        samples = plan.launch * plans.tile_units(plan, kernel) * kernel.unit
+        samples = plan.launch * devices.tile_units(plan, kernel) * kernel.unit
         scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
         print(
             f"{name:12}{samples:13,}{kernels:13}{text.count(' while('):7}{scratch:12.1f}",

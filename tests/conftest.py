@@ -29,7 +29,7 @@ import jax
 import numpy as np
 import pytest
 
-from modjax._front import cli
+from modjax._front.cli import main as cli
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import modjax as mj
-from modjax._runs import plans
+from modjax._runs.engine import devices as plans
 
 ROOT = Path(__file__).parent.parent
 VERIFY, PAPER = "verify --plot landscape.png", "paper --out figures"

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 
 import modjax as mj
-from modjax._runs import blocks, driver, importance, kernels, modems
-from modjax._runs.compiling import on_host
+from modjax._runs.engine import rounds as driver
+from modjax._runs.engine.host_calls import on_host
+from modjax._runs.kernels import blocks, importance, modems
+from modjax._runs.kernels import counting as kernels
 
 
 def on_the_host(link):

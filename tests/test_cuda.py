@@ -8,7 +8,9 @@ from calls import CALLS
 from kernel_examples import KERNELS
 
 import modjax as mj
-from modjax._runs import plans, programs, stream
+from modjax._core.numerics import random_numbers as stream
+from modjax._runs.engine import device_program as programs
+from modjax._runs.engine import devices as plans
 
 OTHER_PATHS = {
     "estimated error": lambda link, _: mj.error_probability(link, "estimated", 10),

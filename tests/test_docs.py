@@ -12,7 +12,7 @@ import pytest
 from helpers import PAPER, ROOT, VERIFY
 
 import modjax as mj
-from modjax._front import arguments
+from modjax._front.cli import arguments
 
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 PUBLIC = {name: getattr(mj, name) for name in mj.__all__ if callable(getattr(mj, name))}

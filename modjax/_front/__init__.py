@@ -1,1 +1,1 @@
-"""What people look at: the command line, plots, reports and the PyTorch bridge."""
+"""One folder for each way in, beside `modjax.torch`. None knows how work is cut up."""

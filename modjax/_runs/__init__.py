@@ -1,1 +1,4 @@
-"""Monte Carlo runs, sweeps and their result files."""
+"""Monte Carlo runs. A link travels one way: study, kernel, engine, tally, dataset.
+
+Imports point down this list: studies, storage, kernels, engine, statistics.
+"""

@@ -16,8 +16,10 @@ from peers import DELTA, PI0, SIGMA
 from timing import fastest, judge, race
 
 import modjax as mj
-from modjax._front.devices import describe
-from modjax._runs import kernels, launching, stream
+from modjax._core.numerics import random_numbers
+from modjax._front.cli.device_setup import describe
+from modjax._runs.engine import jobs
+from modjax._runs.kernels import counting
 
 
 def scale() -> int:
@@ -55,9 +57,9 @@ def against_peers() -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class BitsAlone(kernels.Counting):
-    def tile(self, point: None, tile: kernels.Tile, units: int) -> jax.Array:
-        (a, b, c, d), _ = stream.philox(tile.stream, kernels.lane_counters(tile, units))
+class BitsAlone(counting.Counting):
+    def tile(self, point: None, tile: counting.Tile, units: int) -> jax.Array:
+        (a, b, c, d), _ = random_numbers.philox(tile.stream, counting.lane_counters(tile, units))
         return (a ^ b ^ c ^ d).astype(np.int32)
 
 
@@ -76,8 +78,8 @@ def other_kernels() -> None:
         name: functools.partial(mj.simulate, x, n, **options)
         for name, (x, n, options) in calls.items()
     }
-    everything = launching.Ranges(*np.array([[0], [0], [0], [many]]))
-    entries["random bits alone"] = lambda: launching.Launcher(BitsAlone(1), None, 0).run(everything)
+    everything = jobs.Ranges(*np.array([[0], [0], [0], [many]]))
+    entries["random bits alone"] = lambda: jobs.Launcher(BitsAlone(1), None, 0).run(everything)
     rates = report_rates(
         entries, {name: n for name, (_, n, _) in calls.items()} | {"random bits alone": many}
     )

@@ -1,0 +1,1 @@
+"""Exact averages over the channel: error rates and information."""

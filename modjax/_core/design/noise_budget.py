@@ -1,0 +1,110 @@
+"""How much noise a link can bear, and noise in decibels."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from modjax._core.analysis.error_rates import log_error_probability, log_guessing_error
+from modjax._core.link.batches import aligned
+from modjax._core.link.link import Link, checked, checked_with, is_valid
+from modjax._core.numerics import checks
+from modjax._core.numerics.types import FIXED_RULES, ArrayLike, FixedRule, Rule
+
+_BRACKET = (math.log(1e-12), math.log(2.0))
+"""Of ln σ/Δ. At the upper end, the channel is useless to every digit."""
+_MAX_STEPS = 100
+
+
+def required_sigma(link: Link, log_pe: ArrayLike, rule: FixedRule = "map") -> Array:
+    """The σ at which the link has a given error probability: ln Pe(σ) = `log_pe`.
+
+    Args:
+        link: The link. Its own σ is ignored.
+        log_pe: The natural logarithm of the target, which broadcasts against the batch shape.
+        rule: "map" or "ml".
+
+    Returns:
+        σ, of the broadcast shape and differentiable. It is NaN where no σ gives the target:
+        guessing already does better, or symbols coincide and it is never reached.
+
+    >>> print(f"{mj.required_sigma(mj.pam(16, delta=32.0, sigma=1.0), np.log(1e-12)):.4f}")
+    0.1402
+    """
+    link, log_pe = checked_with(link, "log_pe", log_pe)
+    checks.require("log_pe", log_pe, lambda x: x <= 0, "be the natural logarithm of a probability")
+    return _required_sigma(link, log_pe, checks.choice("rule", rule, FIXED_RULES))
+
+
+def snr_db(link: Link) -> Array:
+    """The signal-to-noise ratio in dB, 10 log10(Δ² / 12σ²).
+
+    Δ²/12 is the power of a signal that is uniform on the circle, as a precoded one is. The link's
+    own symbols play no part. The result has the batch shape.
+
+    >>> print(f"{mj.snr_db(mj.binary(delta=np.sqrt(12), sigma=0.1)):.1f}")
+    20.0
+    """
+    link = checked(link)
+    return checks.nan_unless(is_valid(link), 20 * jnp.log10(_uniform_rms(link) / link.sigma))
+
+
+def sigma_at_snr(link: Link, snr_db: ArrayLike) -> Array:
+    """The σ that gives the link an SNR in dB: σ = Δ/√12 · 10^(-snr_db/20).
+
+    `snr_db` broadcasts against the batch shape. This inverts `modjax.snr_db`.
+
+    >>> print(f"{mj.sigma_at_snr(mj.binary(delta=np.sqrt(12), sigma=1.0), 20):.3f}")
+    0.100
+    """
+    link, level = aligned(*checked_with(link, "snr_db", snr_db))
+    sigma = _uniform_rms(link) * jnp.exp(-level * (math.log(10) / 20))
+    return checks.nan_unless(is_valid(link) & checks.is_finite(level), sigma)
+
+
+def _uniform_rms(link: Link) -> Array:
+    return link.delta / math.sqrt(12)
+
+
+@partial(jax.jit, static_argnums=2)
+def _required_sigma(link: Link, log_pe: Array, rule: Rule) -> Array:
+    link, log_pe = aligned(link, log_pe)
+
+    def excess(log_ratio: Array) -> Array:
+        """Rises with σ, and is nearly linear in ln σ."""
+        noisy = link.replace(sigma=link.delta * jnp.exp(log_ratio))
+        return jnp.log(log_pe / log_error_probability(noisy, rule))
+
+    start = jnp.full(
+        jnp.broadcast_shapes(link.shape, log_pe.shape), -math.log(4 * link.order), log_pe.dtype
+    )
+    log_ratio, miss = lax.custom_root(
+        excess, start, _bracketed_newton, lambda slope, y: y / slope(jnp.ones_like(y)), has_aux=True
+    )
+    reached = is_valid(link) & (jnp.abs(miss) < math.sqrt(jnp.finfo(miss.dtype).eps))
+    if rule == "map":
+        reached &= log_pe < log_guessing_error(link)
+    return checks.nan_unless(reached, link.delta * jnp.exp(log_ratio))
+
+
+def _bracketed_newton(rising: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
+    """A root for each element, and the function's last value there."""
+    tolerance = 64 * float(jnp.finfo(start.dtype).eps)
+
+    def step(state: tuple) -> tuple:
+        x, low, high, _, searching, steps = state
+        value, slope = jax.jvp(rising, (x,), (jnp.ones_like(x),))
+        low, high = jnp.where(value < 0, x, low), jnp.where(value < 0, high, x)
+        guess = x - value / slope
+        guess = jnp.where((guess >= low) & (guess <= high), guess, (low + high) / 2)
+        guess = jnp.where(searching, guess, x)
+        searching &= (jnp.abs(guess - x) > tolerance) & (jnp.abs(value) > tolerance / 16)
+        return guess, low, high, value, searching, steps + 1
+
+    low, high = (jnp.full_like(start, end) for end in _BRACKET)
+    state = (start, low, high, start, jnp.ones_like(start, bool), 0)
+    x, _, _, value, _, _ = lax.while_loop(lambda s: s[4].any() & (s[5] < _MAX_STEPS), step, state)
+    return x, value

@@ -1,0 +1,149 @@
+"""Gradient descent on ln Pe over the positions of the symbols.
+
+The variables are the logarithms of the gaps between neighbours, which keeps the problem well
+conditioned for any M. The optimiser is Rprop, which reads only the signs of the gradient: the
+slopes of ln Pe span many orders of magnitude, and at high SNR its minimum is almost a cusp.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from modjax._core.analysis.error_rates import log_error_probability, log_guessing_error
+from modjax._core.link.link import Link, assemble, with_equal_priors, with_symbols
+
+_WARM_UP = 30
+_COOLING = 0.95
+_PATIENCE = 30
+
+
+class Descent(NamedTuple):
+    """Where each start ended. Every field has the starts on its first axis."""
+
+    symbols: Array
+    log_pe: Array
+    converged: Array
+    flat: Array
+    steps: Array
+    trail: Array
+    """The symbols at the first steps, shape (starts, steps, M)."""
+
+
+class _State(NamedTuple):
+    log_gaps: Array
+    optimiser: Any
+    still: Array
+    """For how many steps in a row the symbols have not moved."""
+    result: Descent
+    clock: Array
+
+
+def centred(symbols: Array, priors: Array) -> tuple[Array, Array]:
+    """The symbols shifted to a mean of zero, and their average power then."""
+    symbols -= (priors * symbols).sum(-1, keepdims=True)
+    return symbols, (priors * symbols**2).sum(-1, keepdims=True)
+
+
+def at_power(symbols: Array, priors: Array, power: Array) -> Array:
+    """The symbols centred and scaled to an average power."""
+    symbols, own = centred(symbols, priors)
+    return symbols * jnp.sqrt(power[..., None] / jnp.where(own > 0, own, 1.0))
+
+
+def _eased(link: Link, clock: Array) -> tuple[Link, Array]:
+    """The problem to work on at a step, and whether it is still easier than the real one.
+
+    With many symbols, equal priors first give each of them an arc. Noise that shrinks step by
+    step then lets every gap pull, where a small σ would give only the narrowest a gradient.
+    """
+    if link.order == 2:
+        return link, jnp.zeros(link.shape, bool)
+    cooling = _COOLING ** jnp.maximum(clock - _WARM_UP, 0).astype(link.delta.dtype)
+    sigma = jnp.maximum(link.sigma, cooling * link.delta / (4 * link.order))
+    # This exponent keeps the edges about where the real σ puts them.
+    priors = link.priors ** jnp.where(clock < _WARM_UP, 0.0, (link.sigma / sigma) ** 2)[:, None]
+    eased = assemble(link.symbols, priors / priors.sum(-1, keepdims=True), link.delta, sigma)
+    return eased, (clock < _WARM_UP) | (sigma > link.sigma)
+
+
+def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> Descent:
+    """Descend from the symbols of a flat batch, at a fixed average `power` where that is > 0."""
+    import optax  # Slow to import, and only needed here.
+
+    eps = float(jnp.finfo(link.delta.dtype).eps)
+    tolerance = max(1e-12, 4 * eps)
+    rprop = optax.scale_by_rprop(0.05, min_step_size=tolerance / 4, max_step_size=0.5)
+    ordered = jnp.sort(link.symbols, -1)
+    rank = jnp.argsort(jnp.argsort(link.symbols, -1), -1)
+    gaps = jnp.diff(ordered, append=ordered[:, :1] + link.delta[:, None])
+
+    def place(log_gaps: Array) -> Array:
+        fractions = jax.nn.softmax(log_gaps)
+        positions = (jnp.cumsum(fractions, -1) - fractions) * link.delta[:, None]
+        chain = jnp.take_along_axis(positions, rank, -1)
+        free = chain + (link.symbols - chain).mean(-1, keepdims=True)
+        if power is None:
+            return free
+        limited = at_power(chain, link.priors, jnp.where(power > 0, power, 1.0))
+        return jnp.where(power[:, None] > 0, limited, free)
+
+    def objectives(log_gaps: Array, sigma: Array, priors: Array) -> tuple[Array, Array]:
+        values = log_error_probability(Link(jax.vmap(place)(log_gaps), priors, link.delta, sigma))
+        return values.sum(), values
+
+    def step(state: _State) -> _State:
+        eased, warming_up = _eased(link, state.clock)
+        # Two copies of the problem: as it is, and with equal priors.
+        both = jax.tree.map(lambda *x: jnp.stack(x), eased, with_equal_priors(eased))
+        ((true, equal), in_sigma), values = jax.grad(objectives, (0, 1), has_aux=True)(
+            jnp.stack([state.log_gaps] * 2), both.sigma, both.priors
+        )
+        # Where MAP only guesses, ln Pe does not depend on the symbols or on σ at all. With equal
+        # priors there is no such plateau, so that gradient leads off it.
+        guesses = values >= log_guessing_error(both) * (1 + 16 * eps)
+        flat = guesses[0] & ((in_sigma[0] == 0) | guesses[1])
+        log_pe, gradient = values[0], jnp.where(flat[:, None], equal, true)
+
+        _, optimiser = rprop.update(gradient, state.optimiser)
+        # The update that optax returns lags by one step; its state holds the current one.
+        log_gaps = state.log_gaps - optimiser.prev_updates
+        # Symbols that merge under a power limit would otherwise sink without end.
+        log_gaps = jnp.maximum(log_gaps, log_gaps.max(-1, keepdims=True) + 2 * math.log(eps))
+
+        symbols = place(state.log_gaps)
+        moved = jnp.abs(place(log_gaps) - symbols).max(-1) > tolerance * link.delta
+        still = jnp.where(moved | warming_up, 0, state.still + 1)
+        level = jnp.abs(gradient).max(-1) <= 10 * eps**0.5 * (1 - log_pe) ** 2
+        converged = (still >= _PATIENCE) & (level | flat)
+        ahead = jnp.arange(trail, dtype=jnp.int32) >= state.clock
+        path = jnp.where(ahead[None, :, None], symbols[:, None], state.result.trail)
+        result = Descent(symbols, log_pe, converged, flat & converged, state.result.steps + 1, path)
+
+        def unless_finished(new: Array, old: Array) -> Array:
+            return jnp.where(lax.expand_dims(state.still < _PATIENCE, range(1, new.ndim)), new, old)
+
+        kept = jax.tree.map(unless_finished, (log_gaps, optimiser, still, result), state[:4])
+        return _State._make((*kept, state.clock + 1))
+
+    def unfinished(state: _State) -> Array:
+        return (state.still < _PATIENCE).any() & (state.clock < max_steps)
+
+    log_gaps = jnp.log(jnp.maximum(gaps / link.delta[:, None], eps))
+    no, zero = jnp.zeros(link.shape, bool), jnp.zeros(link.shape, jnp.int32)
+    path = jnp.repeat(link.symbols[:, None], trail, 1)
+    nothing_yet = Descent(link.symbols, link.delta, no, no, zero, path)
+    start = _State(log_gaps, rprop.init(log_gaps), zero, nothing_yet, jnp.int32(0))
+    return lax.while_loop(unfinished, step, start).result
+
+
+def random_starts(key: Array, link: Link, starts: int) -> Link:
+    """Repeat each link of a flat batch, with symbols drawn uniformly from the circle.
+
+    Every link gets the same fractions of its Δ, so its result does not depend on the batch.
+    """
+    fractions = jax.random.uniform(key, (starts, link.order), link.delta.dtype, -0.5, 0.5)
+    symbols = (link.delta[:, None, None] * fractions[None]).reshape(-1, link.order)
+    return with_symbols(jax.tree.map(lambda x: jnp.repeat(x, starts, 0), link), symbols)

@@ -1,0 +1,1 @@
+"""Receivers that know their link: soft outputs, decision rules and their regions."""

@@ -1,0 +1,61 @@
+"""The paper's three decision rules."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from modjax._core.detection.decision_rules import map_decision
+from modjax._core.detection.soft_outputs import is_usable
+from modjax._core.estimation.prior_estimators import believing, checked_blocks
+from modjax._core.link.batches import aligned, map_over_samples
+from modjax._core.link.link import Link, checked_with, with_equal_priors
+from modjax._core.numerics import checks
+from modjax._core.numerics.types import ESTIMATORS, RULES, ArrayLike, Estimator, Rule
+
+
+def decide(
+    link: Link,
+    y: ArrayLike,
+    rule: Rule = "map",
+    *,
+    estimator: Estimator = "two-step",
+    axis: int = -1,
+) -> Array:
+    """Decide which symbol was sent: argmaxᵢ πᵢ f(y - hᵢ). Ties go to the lower index.
+
+    Args:
+        link: The link.
+        y: Samples, which broadcast against the batch shape.
+        rule: Where π comes from: the link ("map"), nowhere ("ml"), or `y` itself ("estimated").
+        estimator: For the estimated rule, the `method` of `estimate_prior`.
+        axis: For the estimated rule, the axis of `y` to learn along.
+
+    Returns:
+        Indices of the broadcast shape; -1 where a traced input is bad.
+
+    >>> link, y = mj.binary(delta=5.0, sigma=1.0, pi0=0.2), [-1.0, -0.1, 1.0]
+    >>> mj.decide(link, y).tolist(), mj.decide(link, y, "ml").tolist()
+    ([0, 1, 1], [0, 0, 1])
+    """
+    checks.choice("estimator", estimator, ESTIMATORS)
+    if checks.choice("rule", rule, RULES) != "estimated":
+        return _decide(*checked_with(link, "y", y), rule)
+    link, y, axis = checked_blocks(link, y, "estimator", estimator, axis)
+    return jnp.moveaxis(_learn_and_decide(link, y, estimator), -1, axis)
+
+
+@partial(jax.jit, static_argnums=2)
+def _decide(link: Link, y: Array, rule: Rule) -> Array:
+    link, y = aligned(link, y)
+    believed = with_equal_priors(link) if rule == "ml" else link
+    decisions = map_over_samples(map_decision, believed, y, link.order)
+    return jnp.where(is_usable(link, y), decisions, -1)
+
+
+@partial(jax.jit, static_argnums=2)
+def _learn_and_decide(link: Link, y: Array, estimator: Estimator) -> Array:
+    link, y = lax.stop_gradient((link, y))
+    decisions = map_decision(believing(link, y, estimator), y)
+    return jnp.where(is_usable(link, y).all(-1, keepdims=True), decisions, -1)

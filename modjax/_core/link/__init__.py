@@ -1,0 +1,1 @@
+"""The link, its constellations and bit labels, modulation and the channel."""

@@ -1,0 +1,43 @@
+"""Lining a batch of links up with arrays, and mapping over both in bounded memory."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from modjax._core.link.link import Link
+from modjax._core.numerics.slicing import BUDGET, map_in_slices
+
+
+def aligned(link: Link, value: Array) -> tuple[Link, Array]:
+    """Give a link's batch and an array equal ranks, as NumPy's broadcasting would."""
+    rank = max(len(link.shape), value.ndim)
+    widen = partial(jnp.expand_dims, axis=tuple(range(rank - len(link.shape))))
+    return jax.tree.map(widen, link), jnp.expand_dims(value, tuple(range(rank - value.ndim)))
+
+
+def flattened(link: Link) -> Link:
+    """The same links along one batch axis."""
+    rank, size = len(link.shape), link.delta.size
+    return jax.tree.map(lambda x: x.reshape(size, *x.shape[rank:]), link)
+
+
+def map_over_samples(
+    function: Callable[[Link, Array], Array], link: Link, y: Array, cost: int
+) -> Array:
+    """`function(link, y)` for an aligned link, without holding every symbol's term for all y."""
+    shape = jnp.broadcast_shapes(link.shape, y.shape)
+    if link.order == 2 or math.prod(shape) * cost <= 64 * BUDGET:
+        return function(link, y)
+    links, size = flattened(link), link.delta.size
+
+    def on_slice(items: tuple[Array, Array]) -> Array:
+        which, samples = items
+        return function(links if size == 1 else jax.tree.map(lambda x: x[which], links), samples)
+
+    items = (jnp.broadcast_to(x, shape).ravel() for x in (jnp.arange(size).reshape(link.shape), y))
+    results = map_in_slices(on_slice, tuple(items), cost)
+    return results.reshape(shape + results.shape[1:])

@@ -1,0 +1,42 @@
+"""Bit labels of symbols."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from modjax._core.numerics import checks
+from modjax._core.numerics.types import AnyArray, ArrayLike
+
+
+def checked_labels(labels: ArrayLike | None, order: int) -> AnyArray:
+    """Return one integer label per symbol: Gray's, unless `labels` gives integers or bits."""
+    width = order.bit_length() - 1
+    if order != 2**width:
+        raise ValueError(f"bit labels need a number of symbols that is a power of two, got {order}")
+    indices = np.arange(order, dtype=np.int32)
+    if labels is None:
+        return indices ^ (indices >> 1)
+
+    labels = checks.as_array("labels", labels)
+    if not checks.is_traced(labels):
+        labels = np.asarray(labels)
+    if labels.shape == (order, width):
+        checks.require("labels", labels, lambda bit: (bit == 0) | (bit == 1), "hold bits, 0 or 1")
+        labels = labels.astype(np.int32) @ (1 << np.arange(width, dtype=np.int32)[::-1])
+    if labels.shape != (order,):
+        raise ValueError(
+            f"labels must have shape ({order},) or ({order}, {width}), got {labels.shape}"
+        )
+    rule = f"hold each number from 0 to {order - 1} once"
+    checks.require("labels", labels, lambda given: (np.sort(given) == indices).all(), rule)
+    return labels.astype(np.int32)
+
+
+def is_permutation(labels: Array) -> Array:
+    return (jnp.sort(labels) == jnp.arange(len(labels), dtype=labels.dtype)).all()
+
+
+def label_bits(labels: Array) -> Array:
+    """Shape (M, log2 M), most significant bit first."""
+    places = jnp.arange(len(labels).bit_length() - 2, -1, -1, dtype=labels.dtype)
+    return (labels[:, None] >> places[None]) & 1

@@ -1,0 +1,165 @@
+"""Input handling: a bad concrete value raises, and a bad traced value becomes NaN."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import TypeGuard, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray, HostArray
+
+_REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
+_Word = TypeVar("_Word", bound=str)
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_key(value: object) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def as_array(name: str, value: ArrayLike) -> AnyArray:
+    """Return a real array. Host values stay in NumPy, so they can be checked even under jit."""
+    if not isinstance(value, jax.Array):
+        traced = isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value)))
+        try:
+            array = jnp.asarray(value) if traced else np.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    else:
+        array = value
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
+        raise ValueError(f"{name} must hold real numbers, got {value!r}")
+    return array
+
+
+def as_floats(**values: ArrayLike) -> list[AnyArray]:
+    """Convert the values to one floating type by JAX's rules, and to no less than float32."""
+    arrays = [as_array(name, value) for name, value in values.items()]
+    widths = [
+        array.dtype.itemsize
+        for array, value in zip(arrays, values.values(), strict=True)
+        if jnp.issubdtype(array.dtype, jnp.floating)
+        and type(value) is not float
+        and not getattr(value, "weak_type", False)
+    ]
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
+    with np.errstate(over="ignore"):  # What overflows is refused by the caller's own check.
+        return [array if _is_exactly(array, dtype) else _cast(array, dtype) for array in arrays]
+
+
+def _is_exactly(array: AnyArray, dtype: DTypeLike) -> bool:
+    return array.dtype == dtype and not getattr(array, "weak_type", False)
+
+
+def _cast(array: AnyArray, dtype: DTypeLike) -> AnyArray:
+    if isinstance(array, jax.Array) and not is_traced(array):
+        with jax.ensure_compile_time_eval():
+            return array.astype(dtype)
+    return array.astype(dtype)
+
+
+def require(name: str, value: AnyArray, holds: Callable[[HostArray], HostArray], rule: str) -> None:
+    """Raise if `value` is concrete and `holds` fails anywhere."""
+    if is_traced(value):
+        return
+    value = np.asarray(value)
+    with np.errstate(invalid="ignore"):
+        good = np.asarray(holds(value))
+    if not good.all():
+        where = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
+        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
+        raise ValueError(f"{name} must {rule}, got {value[where]!s}{place}")
+
+
+def is_finite(value: EitherArray) -> EitherArray:
+    return abs(value) < np.inf
+
+
+def is_positive(value: EitherArray) -> EitherArray:
+    # XLA flushes subnormal numbers to zero.
+    return (value >= jnp.finfo(value.dtype).tiny) & (value < np.inf)
+
+
+def is_probability(value: EitherArray) -> EitherArray:
+    return (value >= 0) & (value <= 1)
+
+
+def require_finite(name: str, value: AnyArray) -> None:
+    if isinstance(value, jax.Array) and not is_traced(value) and _is_on_accelerator(value):
+        with jax.ensure_compile_time_eval():  # Fetch one flag instead of every sample.
+            if jnp.isfinite(value).all():
+                return
+    require(name, value, np.isfinite, "be finite")
+
+
+def _is_on_accelerator(array: Array) -> bool:
+    return next(iter(array.devices())).platform != "cpu"
+
+
+def require_positive(name: str, value: AnyArray) -> None:
+    require(name, value, is_positive, f"be positive and finite in {value.dtype}")
+
+
+def require_probability(name: str, value: AnyArray) -> None:
+    require(name, value, is_probability, "lie between 0 and 1")
+
+
+def choice(name: str, value: object, choices: Sequence[_Word]) -> _Word:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+    return choices[choices.index(value)]
+
+
+def as_scalar(value: object) -> object:
+    """The Python number in an array of no dimensions. Anything else is left as it is."""
+    is_scalar = getattr(value, "shape", None) == () and not (is_key(value) or is_traced(value))
+    return cast(HostArray, value).item() if is_scalar else value
+
+
+def _is_whole(value: object) -> TypeGuard[float]:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
+
+
+def whole_number(name: str, value: object, least: int, most: int) -> int:
+    """Return `value` as an int. It may be written as a float, such as 1e6."""
+    if is_traced(value):
+        raise ValueError(f"{name} must be a concrete number; under jit, make it a static argument")
+    if is_key(value):
+        raise ValueError(f"{name} must be a whole number, got a JAX random key")
+    value = as_scalar(value)
+    if not (_is_whole(value) and least <= int(value) <= most):
+        raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}, got {value!r}")
+    return int(value)
+
+
+def seed(value: object) -> int:
+    return whole_number("seed", value, 0, 2**63 - 1)
+
+
+def seeded_key(value: object) -> Array:
+    """A key from all 63 bits of a seed. `jax.random.key` drops half unless x64 is on."""
+    high, low = divmod(seed(value), 2**32)
+    return jax.random.wrap_key_data(
+        jnp.asarray(np.array([high, low], np.uint32)), impl="threefry2x32"
+    )
+
+
+def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise ValueError(f"these shapes do not broadcast together: {listing}") from None
+
+
+def nan_unless(valid: Array, value: Array) -> Array:
+    """Spoil `value` where not `valid`. Multiplying spoils its gradient too."""
+    factor = jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)
+    return value * jnp.broadcast_to(factor, value.shape)

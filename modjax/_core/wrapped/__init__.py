@@ -1,0 +1,1 @@
+"""The circle and the wrapped normal distribution, on plain arrays. `Link` is not known here."""

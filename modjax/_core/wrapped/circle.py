@@ -1,0 +1,79 @@
+"""Arithmetic on the circle of circumference Δ."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from modjax._core.numerics import checks
+from modjax._core.numerics.types import ArrayLike
+
+
+def wrap(x: ArrayLike, delta: ArrayLike) -> Array:
+    """Reduce `x` modulo Δ into [-Δ/2, Δ/2), with no rounding error.
+
+    wrap(x) = x - Δ⌊x/Δ + ½⌋
+
+    Args:
+        x: Values of any shape.
+        delta: The modulus Δ, which broadcasts against `x`.
+
+    Returns:
+        An array of the broadcast shape. Its slope in `x` is 1, also at the seam.
+
+    >>> mj.wrap([-2.5, 2.5, 6.0], 5.0).tolist()
+    [-2.5, -2.5, 1.0]
+    """
+    x, delta = checks.as_floats(x=x, delta=delta)
+    checks.common_shape(x=x.shape, delta=delta.shape)
+    checks.require_finite("x", x)
+    checks.require_positive("delta", delta)
+    return exact_wrap(x, delta)
+
+
+@jax.jit
+def exact_wrap(x: Array, delta: Array) -> Array:
+    x, delta = jnp.broadcast_arrays(x, delta)
+    fixed_x, fixed_delta = lax.stop_gradient((x, delta))
+    wrapped = _fold(lax.rem(fixed_x, fixed_delta), fixed_delta)
+    turns = jnp.round((fixed_x - wrapped) / fixed_delta)
+    # Both added terms are zero. They carry the derivatives of x - turns·Δ.
+    wrapped += (x - fixed_x) - turns * (delta - fixed_delta)
+    return checks.nan_unless(checks.is_positive(delta), wrapped)
+
+
+def _fold(x: Array, delta: Array) -> Array:
+    """Wrap a value that is at most one turn out."""
+    return jnp.where(x >= delta / 2, x - delta, jnp.where(x < -delta / 2, x + delta, x))
+
+
+def nearest_image(x: Array, delta: Array) -> Array:
+    """x less a whole number of turns, for inner loops: it vectorises, where `wrap` does not.
+
+    The result is exact for thousands of turns, but may pass ±Δ/2 by a rounding error of `x`.
+    """
+    info = jnp.finfo(x.dtype)
+    turns = jnp.round(lax.stop_gradient(x * (1 / delta)))
+    # Half of Δ's digits at a time, so that both products are exact.
+    head = lax.reduce_precision(lax.stop_gradient(delta), info.nexp, info.nmant // 2)
+    rest = (x - turns * head) - turns * (delta - head)
+    # Once neighbouring floats are more than Δ apart, x has no phase left to find.
+    return jnp.where(jnp.abs(rest) > delta, 0.0, rest)
+
+
+def wrap_turns(turns: Array) -> Array:
+    """`wrap` for Δ = 1, onto [-½, ½]."""
+    return turns - jnp.round(turns)
+
+
+def offset(a: Array, b: Array, delta: Array) -> Array:
+    """wrap(a - b), which keeps its relative precision when a and b meet across the seam."""
+    a, b, half = nearest_image(a, delta), nearest_image(b, delta), delta / 2
+    direct = a - b
+    seam = jnp.where(direct > half, half, jnp.where(direct < -half, -half, 0.0))
+    return (a - seam) - (b + seam)
+
+
+def forward_gap(a: Array, b: Array, delta: Array) -> Array:
+    """The distance from a to b in the increasing direction, in [0, Δ]."""
+    gap = offset(b, a, delta)
+    return jnp.where(gap < 0, gap + delta, gap)

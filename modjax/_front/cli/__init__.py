@@ -1,0 +1,1 @@
+"""The `modjax` command: its flags, its commands and what they print."""

@@ -1,0 +1,45 @@
+"""Choosing devices, and saying what they are."""
+
+import argparse
+import os
+
+import jax
+
+from modjax._runs.engine import devices, processes
+from modjax._runs.storage import datasets
+
+
+def set_up(options: argparse.Namespace) -> None:
+    """Act on --device and --distributed. This must come before JAX computes anything."""
+    if options.device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    peers = (options.coordinator, options.num_processes, options.process_id)
+    if options.distributed or any(value is not None for value in peers):
+        processes.join(*peers)
+    try:
+        backend = jax.default_backend()
+    except (RuntimeError, AssertionError) as error:
+        # JAX asserts when JAX_PLATFORMS leaves it nothing.
+        raise ValueError(f"JAX found no usable device{_platforms_note()}: {error}") from error
+    if options.device == "gpu" and backend != "gpu":
+        raise ValueError(
+            f"--device gpu: JAX sees no GPU{_platforms_note()}; check nvidia-smi, and install the "
+            "extra cuda12 or cuda13"
+        )
+
+
+def _platforms_note() -> str:
+    platforms = os.environ.get("JAX_PLATFORMS")
+    return f" (JAX_PLATFORMS is {platforms})" if platforms else ""
+
+
+def describe() -> str:
+    plan = devices.current_plan()
+    facts = datasets.environment() | {
+        "format_version": datasets.FORMAT_VERSION,
+        "backend": jax.default_backend(),
+        "devices": ", ".join(str(device) for device in devices.visible_devices()),
+        "threads": devices.threads(),
+        "samples_per_launch": f"up to {plan.tile * plan.job * plan.launch:,}",
+    }
+    return "\n".join(f"{name.replace('_', ' '):20}{value}" for name, value in facts.items())

@@ -1,0 +1,1 @@
+"""Tabak and Singer's paper: its five figures, and the check of its theorems."""

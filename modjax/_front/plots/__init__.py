@@ -1,0 +1,1 @@
+"""Pictures of results, and the style that every picture shares."""

@@ -1,0 +1,76 @@
+"""The program that a device runs in one launch."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from modjax._core.numerics.random_numbers import Stream, round_keys
+from modjax._runs.engine.devices import Plan, tile_units
+from modjax._runs.engine.host_calls import cpu_options
+from modjax._runs.kernels.counting import Kernel, Tile
+
+
+def launch_function(kernel: Kernel, plan: Plan) -> Callable[[Any, Array, Array], Array]:
+    """What one device does with the prepared points, the round keys and its jobs."""
+    units = tile_units(plan, kernel)
+    span = units * kernel.unit
+
+    def run_job(points: Any, keys: Array, job: Array) -> Array:
+        row, point_index, start, stop = job
+        point = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), points)
+        stream = Stream(keys, point_index.astype(jnp.uint64))
+        first_unit = lax.div(start, np.int64(kernel.unit))
+        start, stop = ((x - first_unit * kernel.unit).astype(jnp.int32) for x in (start, stop))
+
+        def tile(n: Array) -> Array:
+            first = (first_unit + (n * units).astype(jnp.int64)).astype(jnp.uint64)
+            return kernel.tile(point, Tile(stream, first, start - n * span, stop - n * span), units)
+
+        if plan.job == 1:
+            return kernel.totals(tile(jnp.int32(0)))
+        zero = jnp.zeros_like(jax.eval_shape(tile, jnp.int32(0)))
+        tiles = lax.div(stop + (span - 1), np.int32(span))
+        added = lax.fori_loop(jnp.int32(0), tiles, lambda n, so_far: so_far + tile(n), zero)
+        return kernel.totals(added)
+
+    def side_by_side(points: Any, keys: Array, jobs: Array) -> Array:
+        return jax.vmap(functools.partial(run_job, points, keys))(jobs)
+
+    def in_turn(points: Any, keys: Array, jobs: Array) -> Array:
+        results = jnp.zeros((len(jobs), kernel.rules, 3), jnp.int64)
+        used = (jobs[:, 3] > 0).sum()
+        return lax.fori_loop(
+            0, used, lambda n, out: out.at[n].set(run_job(points, keys, jobs[n])), results
+        )
+
+    return side_by_side if plan.job == 1 else in_turn
+
+
+def compile_launch(kernel: Kernel, plan: Plan, mesh: Mesh, points: Any) -> Any:
+    """A launch on every device of the mesh, for any points of this shape. It needs x64."""
+    arrays, structure = jax.tree.flatten(points)
+    shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
+    return _compiled(kernel, plan, mesh, structure, shapes)
+
+
+@functools.cache
+def _compiled(kernel: Kernel, plan: Plan, mesh: Mesh, structure: Any, shapes: tuple) -> Any:
+    everywhere, dealt = PartitionSpec(), PartitionSpec("jobs")
+    specs = (everywhere, everywhere, dealt)
+    function = jax.shard_map(
+        launch_function(kernel, plan), mesh=mesh, in_specs=specs, out_specs=dealt, check_vma=False
+    )
+    options = cpu_options(3) if mesh.devices[0].platform == "cpu" else None
+    jitted = jax.jit(
+        function,
+        in_shardings=tuple(NamedSharding(mesh, s) for s in specs),
+        compiler_options=options,
+    )
+    jobs = jax.ShapeDtypeStruct((mesh.size * plan.launch, 4), np.int64)
+    return jitted.lower(jax.tree.unflatten(structure, shapes), round_keys(0), jobs).compile()

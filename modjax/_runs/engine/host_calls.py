@@ -1,0 +1,66 @@
+"""Calling core functions from host code, in float64 and without needless compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from modjax._core.link.link import Link
+
+_SMALL_WORK = 2**13
+
+
+def on_host(function: Callable[..., Any], link: Link, *static: Any, cost: int = 1) -> Any:
+    """`function(link, *static)` as NumPy arrays, for a flat batch whose links each weigh `cost`.
+
+    The batch is padded to one of a few sizes, so that new grids reuse old compilations.
+    """
+    size = link.delta.size
+    padded = pad(link, bucket(size))
+    quick = padded.delta.size * cost <= _SMALL_WORK
+    with jax.enable_x64(True):
+        results = _jitted(function, len(static), quick)(padded, *static)
+    return jax.tree.map(lambda x: np.asarray(x)[:size], results)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], statics: int, quick: bool) -> Callable[..., Any]:
+    # Little work is done sooner than it could be optimised.
+    options = cpu_options(0 if quick else 3) if jax.default_backend() == "cpu" else None
+    return jax.jit(function, static_argnums=tuple(range(1, 1 + statics)), compiler_options=options)
+
+
+@functools.cache
+def cpu_options(level: int) -> dict[str, Any]:
+    """Level 0 compiles soonest and level 3 runs fastest, whatever XLA_FLAGS says."""
+    options = {
+        "xla_backend_optimization_level": level,
+        "xla_cpu_prefer_vector_width": 512,  # XLA leaves AVX-512 unused unless it is asked.
+        "xla_cpu_use_fusion_emitters": level > 0,
+    }
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # Newer releases of XLA have dropped the older emitters.
+        del options["xla_cpu_use_fusion_emitters"]
+    return options
+
+
+def bucket(size: int) -> int:
+    """The power of four at or above `size`."""
+    return 4 ** (((size - 1).bit_length() + 1) // 2)
+
+
+def batch_size(budget: int, cost: int) -> int:
+    """The largest bucket of items that fits the budget, or 1."""
+    return max(1, bucket(budget // cost + 1) // 4)
+
+
+def pad(tree: Any, size: int) -> Any:
+    """Lengthen every array to `size` rows by repeating its last."""
+    return jax.tree.map(lambda x: x[np.minimum(np.arange(size), len(x) - 1)], tree)
+
+
+def rows(tree: Any, which: Any) -> Any:
+    return jax.tree.map(lambda x: x[which], tree)
