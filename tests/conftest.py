@@ -2,6 +2,7 @@ import gc
 import os
 import shlex
 from importlib.metadata import version
+from pathlib import Path
 
 # Test processes share one GPU, if there is one.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
@@ -11,6 +12,10 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 # Lowering is quicker without a traceback for each operation.
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+
+# Compiled programs are kept between runs, and shared by the processes of one.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 # Compiling is most of the tests' time, and takes a third as long without optimisation.
 if not os.environ.get("MODJAX_TEST_OPTIMISED"):

@@ -10,9 +10,10 @@ from jax import Array
 
 from modjax._core.link.link import Link
 from modjax._core.numerics.slicing import BUDGET, map_in_slices
+from modjax._core.numerics.types import AnyArray
 
 
-def aligned(link: Link, value: Array) -> tuple[Link, Array]:
+def aligned(link: Link, value: AnyArray) -> tuple[Link, Array]:
     """Give a link's batch and an array equal ranks, as NumPy's broadcasting would."""
     rank = max(len(link.shape), value.ndim)
     widen = partial(jnp.expand_dims, axis=tuple(range(rank - len(link.shape))))
