@@ -18,7 +18,7 @@ from modjax._core.estimation.prior_estimators import cramer_rao_bound, estimate_
 from modjax._core.link.channel import modulate, sample, transmit
 from modjax._core.link.constellations import binary, pam
 from modjax._core.link.link import Link
-from modjax._core.wrapped.circle import wrap
+from modjax._core.wrapped.wrap import wrap
 from modjax._runs.statistics.summary import Simulation
 from modjax._runs.studies.simulate import simulate
 from modjax._runs.studies.sweep import sweep

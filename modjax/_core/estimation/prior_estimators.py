@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
@@ -16,16 +17,19 @@ from modjax._core.estimation.mixture_weights import most_likely_weights
 from modjax._core.link.batches import aligned, flattened
 from modjax._core.link.link import (
     Link,
-    checked,
+    batch_axes,
     checked_with,
     is_valid,
+    read_with,
     require_binary,
     with_equal_priors,
     with_priors,
 )
 from modjax._core.numerics import checks
+from modjax._core.numerics.labelled_axes import axes_of, common_axes
 from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import ESTIMATORS, ArrayLike, Estimator
+from modjax._core.wrapped.integers import as_points
 
 _ROUNDS = 8
 
@@ -89,7 +93,8 @@ def checked_blocks(
     link: Link, y: ArrayLike, name: str, estimator: Estimator, axis: int
 ) -> tuple[Link, Array, int]:
     """Align a link with `y`, and move the samples last. Also return their axis, from the end."""
-    link, y = checked_with(checked(link), "y", y, broadcasts=False)
+    axes = list(axes_of(y))
+    link, y = read_with(link, "y", y)
     check_estimator(link, name, estimator)
     if y.ndim == 0:
         raise ValueError("y must have an axis of samples to learn from, got a scalar")
@@ -97,15 +102,17 @@ def checked_blocks(
     if y.shape[axis] == 0:
         raise ValueError(f"y must have at least one sample to learn from, got shape {y.shape}")
 
-    y = jnp.moveaxis(y, axis, -1)
-    batch = list(link.shape)
+    y = y.transpose(*np.delete(np.arange(y.ndim), axis), y.ndim + axis)
+    batch, link_axes = list(link.shape), list(batch_axes(link))
     if len(batch) >= -axis and batch[axis] == 1:
-        del batch[axis]
+        del batch[axis], link_axes[axis : axis + 1 or None]
+    del axes[axis : axis + 1 or None]
+    common_axes(**{"the link": tuple(link_axes), "y": tuple(axes)})
     checks.common_shape(
         **{"the link's batch": tuple(batch), "y without its axis of samples": y.shape[:-1]}
     )
     link = jax.tree.map(lambda x: x.reshape(*batch, 1, *x.shape[len(link.shape) :]), link)
-    return *aligned(link, y), axis
+    return *aligned(link, as_points("y", y, link.delta, link.delta.dtype)), axis
 
 
 def believing(link: Link, y: Array, estimator: Estimator) -> Link:

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from modjax._core.link.link import Link
+from modjax._core.link.link import Link, assemble
 from modjax._core.numerics.slicing import BUDGET, map_in_slices
 from modjax._core.numerics.types import AnyArray
+from modjax._core.wrapped.units import unit_scale
 
 
 def aligned(link: Link, value: AnyArray) -> tuple[Link, Array]:
@@ -18,6 +19,23 @@ def aligned(link: Link, value: AnyArray) -> tuple[Link, Array]:
     rank = max(len(link.shape), value.ndim)
     widen = partial(jnp.expand_dims, axis=tuple(range(rank - len(link.shape))))
     return jax.tree.map(widen, link), jnp.expand_dims(value, tuple(range(rank - value.ndim)))
+
+
+def rescaled(link: Link) -> tuple[Link, Array]:
+    """The link in a unit near its σ, and the exact factor by which its lengths were multiplied.
+
+    Every formula works in this unit, so that neither results nor derivatives depend on the user's.
+    """
+    scale = unit_scale(link.delta, link.sigma)
+    symbols = link.symbols * scale[..., None]
+    return assemble(symbols, link.priors, link.delta * scale, link.sigma * scale), scale
+
+
+def rescaled_with(link: Link, y: AnyArray) -> tuple[Link, Array]:
+    """A link and samples, aligned and in the unit of `rescaled`."""
+    link, y = aligned(link, y)
+    link, scale = rescaled(link)
+    return link, y * scale
 
 
 def flattened(link: Link) -> Link:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.numerics import checks
+from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
 from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray
+from modjax._core.wrapped.integers import as_points
 
 MAX_ORDER = 1024
 _SUM_TOLERANCE = 1e-5
@@ -146,16 +148,44 @@ def checked(link: Link, name: str = "link") -> Link:
     return link if usable else link.replace()
 
 
-def checked_with(
-    link: Link, name: str, value: ArrayLike, *, broadcasts: bool = True
-) -> tuple[Link, AnyArray]:
-    """Check a link and an array that goes with it, and give them one floating type."""
+def checked_with(link: Link, name: str, value: ArrayLike) -> tuple[Link, AnyArray]:
+    """Check a link and an array that broadcasts against it, and give them one floating type."""
+    link, array = read_with(link, name, value)
+    require_broadcast(link, name, array.shape, axes_of(value))
+    array = arrays.cast(array, link.delta.dtype)
+    checks.require_finite(name, array)
+    return link, array
+
+
+def checked_samples(link: Link, name: str, value: ArrayLike) -> tuple[Link, AnyArray]:
+    """`checked_with` for points of the circle, of which integers are reduced exactly."""
+    link, array = read_with(link, name, value)
+    require_broadcast(link, name, array.shape, axes_of(value))
+    return link, as_points(name, array, link.delta, link.delta.dtype)
+
+
+def read_with(link: Link, name: str, value: ArrayLike) -> tuple[Link, AnyArray]:
+    """A checked link in the floating type that it and a value call for, and the value's array."""
     link = checked(link)
-    _, value = checks.as_floats(delta=link.delta, **{name: value})
-    checks.require_finite(name, value)
-    if broadcasts:
-        checks.common_shape(**{"the link's batch": link.shape, name: value.shape})
-    return as_type(link, value.dtype), value
+    (_, array), dtype = checks.as_numbers(delta=link.delta, **{name: value})
+    return labelled(as_type(link, dtype), batch_axes(link)), array
+
+
+def require_broadcast(link: Link, name: str, shape: tuple[int, ...], axes: Axes) -> None:
+    common_axes(**{"the link": batch_axes(link), name: axes})
+    checks.common_shape(**{"the link's batch": link.shape, name: shape})
+
+
+def batch_axes(link: Link) -> Axes:
+    """The labelled axes of the arrays that a link was made from. JAX's transforms forget them."""
+    return link.__dict__.get("_axes", ())
+
+
+def labelled(link: Link, axes: Axes) -> Link:
+    """Note the labelled axes of a link that was just made."""
+    if axes:
+        object.__setattr__(link, "_axes", axes)
+    return link
 
 
 def as_type(link: Link, dtype: Any) -> Link:

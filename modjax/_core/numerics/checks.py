@@ -2,17 +2,16 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import TypeGuard, TypeVar, cast
+from typing import Any, TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import DTypeLike
+from jax import Array, lax
 
+from modjax._core.numerics import arrays
 from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray, HostArray
 
-_REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
 _Word = TypeVar("_Word", bound=str)
 
 
@@ -26,48 +25,25 @@ def is_key(value: object) -> bool:
 
 def as_array(name: str, value: ArrayLike) -> AnyArray:
     """Return a real array. Host values stay in NumPy, so they can be checked even under jit."""
-    if not isinstance(value, jax.Array):
-        traced = isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value)))
-        try:
-            array = jnp.asarray(value) if traced else np.asarray(value)
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    else:
-        array = value
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
-        raise ValueError(f"{name} must hold real numbers, got {value!r}")
-    return array
+    array = arrays.read(name, value)
+    return arrays.cast(array, np.dtype(np.float64)) if array.dtype == object else array
+
+
+def as_numbers(**values: ArrayLike) -> tuple[list[AnyArray], np.dtype[Any]]:
+    """The values as `arrays.read` gives them, and the floating type that they call for."""
+    read = [arrays.read(name, value) for name, value in values.items()]
+    return read, arrays.float_type(*zip(values.values(), read, strict=True))
 
 
 def as_floats(**values: ArrayLike) -> list[AnyArray]:
     """Convert the values to one floating type by JAX's rules, and to no less than float32."""
-    arrays = [as_array(name, value) for name, value in values.items()]
-    widths = [
-        array.dtype.itemsize
-        for array, value in zip(arrays, values.values(), strict=True)
-        if jnp.issubdtype(array.dtype, jnp.floating)
-        and type(value) is not float
-        and not getattr(value, "weak_type", False)
-    ]
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) >= 8 else np.float32)
-    with np.errstate(over="ignore"):  # What overflows is refused by the caller's own check.
-        return [array if _is_exactly(array, dtype) else _cast(array, dtype) for array in arrays]
-
-
-def _is_exactly(array: AnyArray, dtype: DTypeLike) -> bool:
-    return array.dtype == dtype and not getattr(array, "weak_type", False)
-
-
-def _cast(array: AnyArray, dtype: DTypeLike) -> AnyArray:
-    if isinstance(array, jax.Array) and not is_traced(array):
-        with jax.ensure_compile_time_eval():
-            return array.astype(dtype)
-    return array.astype(dtype)
+    read, dtype = as_numbers(**values)
+    return [arrays.cast(array, dtype) for array in read]
 
 
 def require(name: str, value: AnyArray, holds: Callable[[HostArray], HostArray], rule: str) -> None:
     """Raise if `value` is concrete and `holds` fails anywhere."""
-    if is_traced(value):
+    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
         return
     value = np.asarray(value)
     with np.errstate(invalid="ignore"):
@@ -139,6 +115,17 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
     return int(value)
 
 
+def sample_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(whole_number("shape", size, 0, 2**40) for size in sizes)
+
+
+def key(value: Array) -> Array:
+    if not (is_key(value) or getattr(value, "dtype", None) == np.uint32):
+        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), got {value!r}")
+    return value
+
+
 def seed(value: object) -> int:
     return whole_number("seed", value, 0, 2**63 - 1)
 
@@ -161,5 +148,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 def nan_unless(valid: Array, value: Array) -> Array:
     """Spoil `value` where not `valid`. Multiplying spoils its gradient too."""
-    factor = jnp.where(valid, 1.0, jnp.nan).astype(value.dtype)
+    # Chosen as bits, so that `jax.debug_nans` meets no NaN while all is valid.
+    one, nan = np.array([1, np.nan], value.dtype).view(f"int{8 * value.dtype.itemsize}")
+    factor = lax.bitcast_convert_type(jnp.where(valid, one, nan), value.dtype)
     return value * jnp.broadcast_to(factor, value.shape)

@@ -8,28 +8,6 @@ from modjax._core.numerics import checks
 from modjax._core.numerics.types import ArrayLike
 
 
-def wrap(x: ArrayLike, delta: ArrayLike) -> Array:
-    """Reduce `x` modulo Δ into [-Δ/2, Δ/2), with no rounding error.
-
-    wrap(x) = x - Δ⌊x/Δ + ½⌋
-
-    Args:
-        x: Values of any shape.
-        delta: The modulus Δ, which broadcasts against `x`.
-
-    Returns:
-        An array of the broadcast shape. Its slope in `x` is 1, also at the seam.
-
-    >>> mj.wrap([-2.5, 2.5, 6.0], 5.0).tolist()
-    [-2.5, -2.5, 1.0]
-    """
-    x, delta = checks.as_floats(x=x, delta=delta)
-    checks.common_shape(x=x.shape, delta=delta.shape)
-    checks.require_finite("x", x)
-    checks.require_positive("delta", delta)
-    return exact_wrap(x, delta)
-
-
 @jax.jit
 def exact_wrap(x: Array, delta: Array) -> Array:
     x, delta = jnp.broadcast_arrays(x, delta)
@@ -77,3 +55,10 @@ def forward_gap(a: Array, b: Array, delta: Array) -> Array:
     """The distance from a to b in the increasing direction, in [0, Δ]."""
     gap = offset(b, a, delta)
     return jnp.where(gap < 0, gap + delta, gap)
+
+
+def wrap(x: ArrayLike, delta: ArrayLike) -> Array:
+    """For the two imports in `_front/paper`, until they name `wrapped.wrap`."""
+    from modjax._core.wrapped import wrap as moved
+
+    return moved.wrap(x, delta)

@@ -1,0 +1,90 @@
+"""Reading the arrays of any library, without losing a mask or the digits of an integer."""
+
+import contextlib
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from modjax._core.numerics.types import AnyArray, ArrayLike
+
+_REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
+_FAILURES = (TypeError, ValueError, RuntimeError, BufferError)
+
+
+def read(name: str, value: ArrayLike) -> AnyArray:
+    """A real array. Integers that no integer type holds stay Python's, in an array of objects."""
+    array = value if isinstance(value, jax.Array) else _from_elsewhere(name, value)
+    if isinstance(array, np.ndarray) and array.dtype == object:
+        if all(isinstance(item, numbers.Integral) for item in array.flat):
+            return np.array(list(map(int, array.flat)), np.object_).reshape(array.shape)
+        if all(isinstance(item, numbers.Real) for item in array.flat):
+            return cast(array, np.dtype(np.float64))
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in _REAL_KINDS):
+        raise ValueError(f"{name} must hold real numbers, got {value!r}")
+    return array
+
+
+def holds_integers(array: AnyArray) -> bool:
+    """For a result of `read`."""
+    return array.dtype.kind in "iuO"
+
+
+def float_type(*given: tuple[ArrayLike, AnyArray]) -> np.dtype[Any]:
+    """The floating type of JAX's rules, and no less than float32, for values and their arrays."""
+    widths = [
+        array.dtype.itemsize
+        for value, array in given
+        if jnp.issubdtype(array.dtype, jnp.floating)
+        and type(value) is not float
+        and not getattr(value, "weak_type", False)
+    ]
+    wide = max(widths, default=8) >= 8
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def cast(array: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    """Floats, concrete if `array` is. What overflows is infinite, for the caller to refuse."""
+    if isinstance(array, jax.Array):
+        if array.dtype == dtype and not array.weak_type:
+            return array
+        if isinstance(array, jax.core.Tracer):
+            return array.astype(dtype)
+        with jax.ensure_compile_time_eval():
+            return array.astype(dtype)
+    array = np.asarray(array)
+    if array.dtype == object:
+        most = float(np.finfo(np.float64).max)
+        array = np.where(array > most, np.inf, np.where(array < -most, -np.inf, array))
+    with np.errstate(over="ignore"):
+        return array.astype(dtype, copy=False)
+
+
+def _from_elsewhere(name: str, value: Any) -> AnyArray:
+    is_list = isinstance(value, list | tuple)
+    parts = jax.tree.leaves(value) if is_list else [value]
+    kinds = set(map(type, parts))
+    if not kinds <= {int, float} and any(map(np.ma.is_masked, parts)):
+        raise ValueError(
+            f"{name} has masked entries, and its mask would be lost; "
+            "leave them out with .compressed(), or replace them with .filled()"
+        )
+    try:
+        if any(issubclass(kind, jax.core.Tracer) for kind in kinds):
+            return jnp.asarray(value)
+        array = _by_any_protocol(value)
+    except _FAILURES as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    # NumPy makes floats of a list that needs both int64 and uint64.
+    return np.array(value, object) if kinds == {int} and array.dtype.kind == "f" else array
+
+
+def _by_any_protocol(value: Any) -> AnyArray:
+    if not hasattr(value, "__dlpack__"):
+        return np.asarray(value)
+    for convert in (np.asarray,) * hasattr(value, "__array__") + (np.from_dlpack,):
+        with contextlib.suppress(*_FAILURES):
+            return convert(value)
+    return jnp.from_dlpack(value)  # It is on an accelerator, or of a type that NumPy lacks.

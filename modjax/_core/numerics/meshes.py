@@ -1,0 +1,102 @@
+"""Compiling a public function's work so that it runs wherever its arguments live."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+_Tree = TypeVar("_Tree")
+_Split = tuple[int, Any]
+"""The length of an axis, and the mesh axes that it is split over, or None."""
+
+
+def entry_point(
+    *static_argnums: int, batch_last: bool = False
+) -> Callable[[Callable[..., _Tree]], Callable[..., _Tree]]:
+    """`jax.jit` for positional arguments, which also hides any mesh from the function.
+
+    Under `shard_map`, all its arguments vary over the same mesh axes. On an explicit mesh it sees
+    automatic axes, and its results are split as the arguments' broadcast batch is. That batch
+    leads each result's shape, or ends it if `batch_last`.
+    """
+
+    def decorate(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
+        @wraps(function)
+        def on_any_mesh(*arguments: Any) -> _Tree:
+            static = {n: x for n, x in enumerate(arguments) if n in static_argnums}
+            arrays = [None if n in static else x for n, x in enumerate(arguments)]
+            arrays = jax.tree.map(jnp.asarray, arrays)  # With jit disabled, NumPy's get this far.
+
+            def call(*arrays: Any) -> _Tree:
+                return function(*(static.get(n, x) for n, x in enumerate(arrays)))
+
+            return _with_automatic_axes(call, varying_like(arrays, arrays), batch_last)
+
+        return jax.jit(on_any_mesh, static_argnums=static_argnums)
+
+    return decorate
+
+
+def varying_like(tree: _Tree, others: Any) -> _Tree:
+    """Under `shard_map`, let `tree` differ between devices as `others` do.
+
+    A loop's first state needs this if it is made of constants. Elsewhere it does nothing.
+    """
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(others)))
+    if not axes:
+        return tree
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(axes - _varying(x)), to="varying"), tree)
+
+
+def _varying(array: Any) -> frozenset[str]:
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def explicit_mesh(arrays: Any) -> AbstractMesh | None:
+    """The mesh with explicit axes that is set, or that any of these arrays lives on."""
+    meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays)]
+    return next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes), None)
+
+
+def _with_automatic_axes(
+    function: Callable[..., _Tree], arguments: Sequence[Any], batch_last: bool
+) -> _Tree:
+    mesh = explicit_mesh(arguments)
+    if mesh is None:
+        return function(*arguments)
+    automatic = jax.sharding.auto_axes(jax.jit(function), axes=mesh.explicit_axes)
+    batch = _broadcast_batch(arguments)
+
+    def sharding(result: jax.ShapeDtypeStruct) -> NamedSharding:
+        spare: list[_Split] = [(1, None)] * (result.ndim - len(batch))
+        splits = zip(result.shape, spare + batch if batch_last else batch, strict=False)
+        return NamedSharding(
+            mesh,
+            PartitionSpec(*(over if size == length else None for size, (length, over) in splits)),
+        )
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        results = jax.eval_shape(lambda: automatic(*arguments, out_sharding=PartitionSpec()))
+        return automatic(*arguments, out_sharding=jax.tree.map(sharding, results))
+
+
+def _broadcast_batch(arguments: Sequence[Any]) -> list[_Split]:
+    """How the arguments' batch is split. A pytree's batch is the shape of its smallest leaf."""
+    batch: dict[int, _Split] = {}
+    taken: set[str] = set()
+    rank = 0
+    for argument in arguments:
+        leaves = jax.tree.leaves(argument)
+        own_rank = min((leaf.ndim for leaf in leaves), default=0)
+        rank = max(rank, own_rank)
+        for leaf in leaves:
+            for axis, over in enumerate(tuple(jax.typeof(leaf).sharding.spec)[:own_rank]):
+                names = set(over if isinstance(over, tuple) else [over])
+                if over and axis - own_rank not in batch and not names & taken:
+                    batch[axis - own_rank] = (leaf.shape[axis], over)
+                    taken |= names
+    return [batch.get(axis, (1, None)) for axis in range(-rank, 0)]

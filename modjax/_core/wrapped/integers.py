@@ -1,0 +1,121 @@
+"""Integers as points of the circle, which are reduced before they are rounded to floats.
+
+Arrays here are as `arrays.read` gives them, and they broadcast together.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.types import AnyArray, HostArray
+from modjax._core.wrapped.circle import exact_wrap
+
+
+def as_points(name: str, x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    """Checked floats that are congruent to `x`, for a Δ that has been checked."""
+    if arrays.holds_integers(x):
+        return _reduced(x, delta, dtype)
+    x = arrays.cast(x, dtype)
+    checks.require_finite(name, x)
+    return x
+
+
+def as_symbols(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    """Floats that are congruent to `x`. An integer that a float holds stays where it was put."""
+    floats = arrays.cast(x, dtype)
+    if not arrays.holds_integers(x):
+        return floats
+    exact = _is_exact(x, dtype)
+    if not checks.is_traced(exact) and exact.all():
+        return floats
+    exact, floats, reduced = jnp.broadcast_arrays(exact, floats, _reduced(x, delta, dtype))
+    return jnp.where(exact, floats, reduced)
+
+
+def _is_exact(integers: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    floats = arrays.cast(integers, dtype)
+    if checks.is_traced(integers):
+        beyond = float(jnp.iinfo(integers.dtype).max + 1)
+        return (floats < beyond) & (floats.astype(integers.dtype) == integers)
+    return np.asarray(np.asarray(floats).astype(object) == np.asarray(integers).astype(object))
+
+
+def _reduced(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    """wrap(x, Δ), by the quickest way that is exact for these types."""
+    # Such as a large prime: the remainder by the nearest float would be another number entirely.
+    may_round = arrays.holds_integers(delta) and (
+        checks.is_traced(delta) or not _is_exact(delta, dtype).all()
+    )
+    if (may_round or x.dtype == object) and not (checks.is_traced(x) or checks.is_traced(delta)):
+        return arrays.cast(_in_python(np.asarray(x), np.asarray(delta)), dtype)
+    if may_round and _fits_a_word(x) and _fits_a_word(delta):
+        return _in_words(x < 0, _as_word(x), _as_word(delta), dtype)
+    reduced = _in_pieces(_pieces(x, dtype), arrays.cast(delta, dtype))
+    if may_round and checks.is_traced(delta):
+        return checks.nan_unless(jnp.asarray(_is_exact(delta, dtype)), reduced)
+    return reduced
+
+
+def _in_python(x: HostArray, delta: HostArray) -> HostArray:
+    def wrap_one(value: int, modulus: float) -> Fraction | int:
+        exact = modulus if isinstance(modulus, int) else Fraction(modulus)
+        rest = value % exact
+        return rest - exact if 2 * rest >= exact else rest
+
+    return np.asarray(np.frompyfunc(wrap_one, 2, 1)(x, delta), object)
+
+
+def _magnitude(x: AnyArray) -> AnyArray:
+    """|x|, in a type that holds it even for the most negative integer."""
+    if x.dtype == object:
+        return np.asarray(abs(x), object)
+    with np.errstate(over="ignore"):
+        size: Any = abs(x)
+    return size.astype(f"uint{8 * x.dtype.itemsize}")
+
+
+def _word() -> np.dtype[Any]:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.uint64))
+
+
+def _fits_a_word(x: AnyArray) -> bool:
+    return isinstance(x, jax.Array) or bool(np.all(_magnitude(x) <= np.iinfo(_word()).max))
+
+
+def _as_word(x: AnyArray) -> AnyArray:
+    return _magnitude(x).astype(_word())
+
+
+@entry_point(3)
+def _in_words(negative: Array, size: Array, delta: Array, dtype: np.dtype[Any]) -> Array:
+    negative, size, delta = jnp.broadcast_arrays(negative, size, delta)
+    rest = size % delta
+    back = delta - rest
+    turns_back = jnp.where(negative, rest > back, rest >= back)
+    distance = jnp.minimum(rest, back).astype(dtype)
+    return jnp.where(negative == turns_back, distance, -distance)
+
+
+def _pieces(x: AnyArray, dtype: np.dtype[Any]) -> list[AnyArray]:
+    """Exact floats that sum to `x` and share its sign, largest first."""
+    size, sign = _magnitude(x), 1 - 2 * (x < 0).astype(dtype)
+    bits = int(size.max(initial=1)).bit_length() if x.dtype == object else 8 * x.dtype.itemsize
+    width = min(bits, 4 * dtype.itemsize)
+    pieces = (
+        ((size >> low) & size.dtype.type(2**width - 1)) << low for low in range(0, bits, width)
+    )
+    return [sign * arrays.cast(piece, dtype) for piece in pieces][::-1]
+
+
+@entry_point()
+def _in_pieces(pieces: list[Array], delta: Array) -> Array:
+    total = exact_wrap(pieces[0], delta)
+    for piece in pieces[1:]:
+        total = exact_wrap(total + exact_wrap(piece, delta), delta)
+    return total

@@ -1,0 +1,51 @@
+"""The modulo operation as users call it, and the checks of any function that has a modulus."""
+
+from jax import Array
+
+from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.labelled_axes import axes_of, common_axes
+from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.types import AnyArray, ArrayLike
+from modjax._core.wrapped.circle import exact_wrap
+from modjax._core.wrapped.integers import as_points
+
+
+def wrap(x: ArrayLike, delta: ArrayLike) -> Array:
+    """Reduce `x` modulo Δ into [-Δ/2, Δ/2), with no rounding error.
+
+    wrap(x) = x - Δ⌊x/Δ + ½⌋
+
+    Args:
+        x: Values of any shape. Integers of any size are reduced before they become floats.
+        delta: The modulus Δ, which broadcasts against `x`.
+
+    Returns:
+        An array of the broadcast shape. Its slope in `x` is 1, also at the seam.
+
+    >>> mj.wrap([-2.5, 2.5, 6.0], 5.0).tolist()
+    [-2.5, -2.5, 1.0]
+    """
+    return _wrap(*checked_arguments(x=x, delta=delta))
+
+
+def checked_arguments(*, periodic: bool = True, **given: ArrayLike) -> list[AnyArray]:
+    """Floats of one type that broadcast together: `delta`, perhaps `sigma`, and positions.
+
+    Only the positions of a `periodic` function may be moved by whole turns.
+    """
+    common_axes(**{name: axes_of(value) for name, value in given.items()})
+    read, dtype = checks.as_numbers(**given)
+    exact = dict(zip(given, read, strict=True))
+    checks.common_shape(**{name: array.shape for name, array in exact.items()})
+    floats = {name: arrays.cast(exact[name], dtype) for name in given if name in ("delta", "sigma")}
+    for name, length in floats.items():
+        checks.require_positive(name, length)
+    for name in (name for name in given if name not in floats):
+        position = exact[name] if periodic else arrays.cast(exact[name], dtype)
+        floats[name] = as_points(name, position, exact["delta"], dtype)
+    return [floats[name] for name in given]
+
+
+@entry_point()
+def _wrap(x: Array, delta: Array) -> Array:
+    return exact_wrap(x, delta)
