@@ -1,14 +1,15 @@
 """Links whose symbols follow a pattern."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from modjax._core.link.link import MAX_ORDER, Link, widened_priors
-from modjax._core.numerics import checks
+from modjax._core.link.fields import MAX_ORDER, even_symbols, widened_priors
+from modjax._core.link.link import Link, labelled
+from modjax._core.numerics import arrays, checks, meshes
+from modjax._core.numerics.labelled_axes import axes_of, common_axes
 from modjax._core.numerics.types import AnyArray, ArrayLike
+from modjax._core.wrapped.integers import as_symbols
 
 
 def binary(
@@ -35,19 +36,23 @@ def binary(
     """
     given = {"delta": delta, "sigma": sigma, "pi0": pi0}
     given |= {name: h for name, h in (("h0", h0), ("h1", h1)) if h is not None}
-    values = dict(zip(given, checks.as_floats(**given), strict=True))
+    axes = common_axes(**{name: axes_of(value) for name, value in given.items()})
+    read, dtype = checks.as_numbers(**given)
+    values = dict(zip(given, read, strict=True))
     checks.common_shape(**{name: value.shape for name, value in values.items()})
-    delta = values["delta"]
+    delta, sigma = (arrays.cast(values[name], dtype) for name in ("delta", "sigma"))
     checks.require_positive("delta", delta)
-    checks.require_probability("pi0", checks.as_array("pi0", pi0))
-    for name in values.keys() & {"h0", "h1"}:
-        checks.require_finite(name, values[name])
+    checks.require_probability("pi0", values["pi0"])
+    symbols = {"h0": -delta / 4, "h1": delta / 4}
+    for name in symbols.keys() & given:
+        symbols[name] = as_symbols(values[name], values["delta"], dtype)
+        checks.require_finite(name, symbols[name])
 
     # Subtract before rounding to float32, where 1 - 1e-10 would leave no room for bit 1.
-    wide_pi0 = values["pi0"] if checks.is_traced(values["pi0"]) else np.asarray(pi0, np.float64)
-    priors = _pair(wide_pi0, 1 - wide_pi0).astype(delta.dtype)
-    symbols = _pair(values.get("h0", -delta / 4), values.get("h1", delta / 4))
-    return Link(symbols, priors, delta, values["sigma"])
+    pi0 = values["pi0"]
+    pi0 = np.asarray(pi0, np.float64) if checks.is_local(pi0) else arrays.cast(pi0, dtype)
+    priors = _pair(pi0, 1 - pi0).astype(dtype)
+    return labelled(Link(_pair(*symbols.values()), priors, delta, sigma), axes)
 
 
 def pam(order: int, delta: ArrayLike, sigma: ArrayLike, priors: ArrayLike | None = None) -> Link:
@@ -66,20 +71,20 @@ def pam(order: int, delta: ArrayLike, sigma: ArrayLike, priors: ArrayLike | None
     [-3.0, -1.0, 1.0, 3.0]
     """
     order = checks.whole_number("order", order, 2, MAX_ORDER)
+    axes = common_axes(delta=axes_of(delta), sigma=axes_of(sigma), priors=axes_of(priors, 1))
     if priors is None:
         delta, sigma = checks.as_floats(delta=delta, sigma=sigma)
-        priors = np.full(order, 1 / order, delta.dtype)
     else:
         delta, sigma, priors = checks.as_floats(
             delta=delta, sigma=sigma, priors=widened_priors(priors)
         )
     checks.require_positive("delta", delta)
-    steps = np.arange(order, dtype=delta.dtype) - (order - 1) / 2
-    symbols = (delta / order)[..., None] * steps.reshape(*[1] * delta.ndim, order)
-    return Link(symbols, priors, delta, sigma)
+    return labelled(Link(even_symbols(order, delta), priors, delta, sigma), axes)
 
 
 def _pair(first: AnyArray, second: AnyArray) -> AnyArray:
-    on_host = not any(isinstance(value, jax.Array) for value in (first, second))
-    library: Any = np if on_host else jnp
-    return library.stack(library.broadcast_arrays(first, second), -1)
+    if not any(isinstance(value, jax.Array) for value in (first, second)):
+        return np.stack(np.broadcast_arrays(first, second), -1)
+    return meshes.with_automatic_axes(
+        lambda *both: jnp.stack(jnp.broadcast_arrays(*both), -1), first, second
+    )

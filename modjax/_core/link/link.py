@@ -1,40 +1,55 @@
 """The link: a constellation, its priors, the modulus and the noise."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.numerics import arrays, checks
+from modjax._core.link import parameters as free
+from modjax._core.link.description import describe
+from modjax._core.link.fields import MAX_ORDER as MAX_ORDER
+from modjax._core.link.fields import (
+    batch_shape,
+    broadcast,
+    checked_fields,
+    sums_to_one,
+    unless_swapped,
+)
+from modjax._core.numerics import arrays, checks, meshes
 from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
-from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray
+from modjax._core.numerics.types import AnyArray, ArrayLike
 from modjax._core.wrapped.integers import as_points
 
-MAX_ORDER = 1024
-_SUM_TOLERANCE = 1e-5
 _FIELDS = ("symbols", "priors", "delta", "sigma")
+_PER_SYMBOL = ("symbols", "priors")
+_HOW_TO_TRAIN = (
+    "to train or save a link, keep link.unconstrained() as the parameters, "
+    "and call Link.from_unconstrained on them"
+)
 
 
-@dataclasses.dataclass(frozen=True, init=False, eq=False)
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Link:
     """The channel y = (x + w) mod Δ, with w ~ N(0, σ²) and x drawn from M symbols.
 
     A link is an immutable pytree. Its fields are broadcast to one batch shape, so a whole grid of
-    settings is one link.
+    settings is one link. Indexing it, as in `link[3]` or `link[:, 0]`, gives part of the batch.
 
     Args:
         symbols: Shape (..., M), with 2 ≤ M ≤ 1024. They may coincide, or lie outside [-Δ/2, Δ/2).
-        priors: Shape (..., M). They sum to 1, and may be 0.
+        priors: Shape (..., M). They sum to 1, and may be 0. By default they are equal.
         delta: The modulus Δ, shape (...).
         sigma: The standard deviation σ of the noise, shape (...).
 
     >>> link = mj.Link(symbols=[-1, 0, 2], priors=[0.5, 0.25, 0.25], delta=5, sigma=[0.5, 1.0])
     >>> link.shape, link.order
     ((2,), 3)
+    >>> link[1]
+    Link(symbols=[-1, 0, 2], priors=[0.5, 0.25, 0.25], delta=5, sigma=1)
     """
 
     symbols: Array
@@ -42,21 +57,36 @@ class Link:
     delta: Array
     sigma: Array
 
+    @overload
     def __init__(
-        self, symbols: ArrayLike, priors: ArrayLike, delta: ArrayLike, sigma: ArrayLike
+        self, symbols: ArrayLike, priors: ArrayLike | None, delta: ArrayLike, sigma: ArrayLike
+    ) -> None: ...
+
+    @overload
+    def __init__(self, symbols: ArrayLike, *, delta: ArrayLike, sigma: ArrayLike) -> None: ...
+
+    def __init__(
+        self,
+        symbols: ArrayLike,
+        priors: ArrayLike | None = None,
+        delta: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
     ) -> None:
-        fields = checks.as_floats(
-            symbols=symbols, priors=widened_priors(priors), delta=delta, sigma=sigma
-        )
-        shape = _check_fields(*fields)
-        self._assign(_broadcast(*fields, shape=shape))
+        if delta is None or sigma is None:
+            raise TypeError(
+                "a link needs delta and sigma; without priors, name them: "
+                "Link(symbols, delta=..., sigma=...)"
+            )
+        axes = common_axes(**_axes_of(symbols=symbols, priors=priors, delta=delta, sigma=sigma))
+        self._assign(checked_fields(symbols, priors, delta, sigma))
         # Links that JAX rebuilds from leaves lack this mark, and are checked when they are used.
         object.__setattr__(self, "_checked", True)
+        labelled(self, axes)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The batch shape."""
-        return self.delta.shape
+        return batch_shape(self.symbols, self.priors, self.delta, self.sigma)
 
     @property
     def order(self) -> int:
@@ -69,7 +99,72 @@ class Link:
         >>> mj.binary(delta=5.0, sigma=1.0).replace(sigma=[0.5, 2.0]).shape
         (2,)
         """
-        return Link(**{name: getattr(self, name) for name in _FIELDS} | fields)
+        axes = common_axes(**{"the link": batch_axes(self)}, **_axes_of(**fields))
+        changed = Link(**self._fields() | fields)
+        return labelled(changed, axes) if len(changed.shape) >= len(axes) else changed
+
+    def unconstrained(self) -> dict[str, Array]:
+        """The link as parameters that any optimiser may move, and any checkpoint can hold.
+
+        Returns:
+            `symbols` and `logits`, ln π, of shape (..., M); and `log_delta` and `log_sigma`, of
+            shape (...). A zero prior gets a logit so low that training leaves it at zero.
+
+        >>> parameters = mj.binary(delta=5.0, sigma=1.0, pi0=0.2).unconstrained()
+        >>> print(sorted(parameters), parameters["log_sigma"])
+        ['log_delta', 'log_sigma', 'logits', 'symbols'] 0.0
+        """
+        fields = checked(self)._fields().values()
+        return dict(zip(free.NAMES, free.to_parameters(*fields), strict=True))
+
+    @classmethod
+    def from_unconstrained(cls, parameters: Mapping[str, ArrayLike]) -> "Link":
+        """The inverse of `unconstrained`, up to rounding. Any finite parameters give a valid link.
+
+        π = softmax(logits), Δ = exp(log_delta), σ = exp(log_sigma)
+
+        Args:
+            parameters: A dict like that of `unconstrained`, whose batch shapes broadcast.
+
+        >>> parameters = mj.binary(delta=5.0, sigma=1.0).unconstrained()
+        >>> mj.Link.from_unconstrained(parameters | {"logits": np.log([1.0, 3.0])})
+        Link(symbols=[-1.25, 1.25], priors=[0.25, 0.75], delta=5, sigma=1)
+        """
+        fields = free.to_fields(parameters)
+        axes = common_axes(
+            **{name: axes_of(parameters[name], name in free.NAMES[:2]) for name in free.NAMES}
+        )
+        return labelled(cls(*fields), axes)
+
+    def __getitem__(self, index: Any) -> "Link":
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(np.asarray(part) if isinstance(part, list) else part for part in parts)
+        # JAX would move an index that is out of range to the nearest link.
+        traced = any(map(checks.is_traced, parts))
+        if not traced:
+            np.broadcast_to(0, self.shape)[parts]
+
+        def select(fields: list[Array]) -> Link:
+            places = [(*parts, slice(None))] * 2 + [parts] * 2
+            pairs = zip(fields, places, strict=True)
+            return assemble(*(x.at[at].get(mode="fill") if traced else x[at] for x, at in pairs))
+
+        fields = broadcast(*map(jnp.asarray, self._fields().values()), shape=self.shape)
+        return meshes.with_automatic_axes(select, fields)
+
+    def __iter__(self) -> Iterator["Link"]:
+        if not self.shape:
+            raise TypeError("only a batch of links can be iterated over, and this is one link")
+        return (self[n] for n in range(self.shape[0]))
+
+    def __repr__(self) -> str:
+        return describe(self._fields())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_axes"}
+
+    def _fields(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _FIELDS}
 
     def _assign(self, fields: Iterable[Any]) -> None:
         for name, value in zip(_FIELDS, fields, strict=True):
@@ -94,58 +189,39 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def widened_priors(priors: ArrayLike) -> ArrayLike:
-    """Half-precision priors cannot sum to 1 closely, so allow for their rounding and undo it."""
-    array = checks.as_array("priors", priors)
-    if not (jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4 and array.ndim):
-        return priors
-    wide = (array if checks.is_traced(array) else np.asarray(array)).astype(np.float32)
-    total = wide.sum(-1, keepdims=True)
-    return wide / (1 + (total - 1) * (abs(total - 1) <= float(jnp.finfo(array.dtype).eps)))
-
-
-def _sums_to_one(priors: EitherArray) -> EitherArray:
-    return abs(priors.sum(-1) - 1) <= _SUM_TOLERANCE
-
-
-def _check_fields(
-    symbols: AnyArray, priors: AnyArray, delta: AnyArray, sigma: AnyArray
-) -> tuple[int, ...]:
-    if symbols.ndim == 0 or not 2 <= symbols.shape[-1] <= MAX_ORDER:
-        raise ValueError(
-            f"symbols must have shape (..., M) with M from 2 to {MAX_ORDER}, got {symbols.shape}"
-        )
-    if priors.shape[-1:] != symbols.shape[-1:]:
-        raise ValueError(
-            f"priors must have shape (..., {symbols.shape[-1]}), one per symbol, got {priors.shape}"
-        )
-    checks.require_positive("delta", delta)
-    checks.require_positive("sigma", sigma)
-    checks.require_finite("symbols", symbols)
-    checks.require("priors", priors, lambda p: p >= 0, "be numbers of 0 or more")
-    checks.require("priors", priors, _sums_to_one, "sum to 1")
-    return checks.common_shape(
-        symbols=symbols.shape[:-1], priors=priors.shape[:-1], delta=delta.shape, sigma=sigma.shape
-    )
-
-
-def _broadcast(*fields: AnyArray, shape: tuple[int, ...]) -> list[Array]:
-    shapes = [(*shape, fields[0].shape[-1])] * 2 + [shape] * 2
-    return [
-        jnp.broadcast_to(field, target)
-        if isinstance(field, jax.Array)
-        else jax.device_put(np.broadcast_to(field, target).copy())  # Compiles nothing.
-        for field, target in zip(fields, shapes, strict=True)
-    ]
+def _axes_of(**fields: ArrayLike | None) -> dict[str, Axes]:
+    """The labelled axes of each field's batch."""
+    # The symbols' own axis may have any name in each, but not its labels in another order.
+    for_each_symbol = {name: axes_of(fields.get(name))[-1:] for name in _PER_SYMBOL}
+    if len({axis.name for axes in for_each_symbol.values() for axis in axes if axis}) == 1:
+        common_axes(**for_each_symbol)
+    return {name: axes_of(value, name in _PER_SYMBOL) for name, value in fields.items()}
 
 
 def checked(link: Link, name: str = "link") -> Link:
     if not isinstance(link, Link):
-        raise TypeError(f"{name} must be a modjax.Link, got {type(link).__name__}")
-    usable = link.__dict__.get("_checked") and (
-        jax.dtypes.canonicalize_dtype(link.delta.dtype) == link.delta.dtype
-    )
-    return link if usable else link.replace()
+        raise TypeError(f"{name} must be a modjax.Link, got {_other_kind(link)}")
+    if "_checked" in vars(link):
+        fits = jax.dtypes.canonicalize_dtype(link.delta.dtype) == link.delta.dtype
+        return link if fits else link.replace()
+    try:
+        link = link.replace()
+        object.__setattr__(link, "symbols", unless_swapped(link.symbols, link.delta))
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. This {name} was rebuilt from its leaves. If by vmap, put the batch first. "
+            f"If by an optimiser, whose steps leave the priors' simplex: {_HOW_TO_TRAIN}"
+        ) from None
+    return link
+
+
+def _other_kind(value: object) -> str:
+    module, name = type(value).__module__, type(value).__qualname__
+    if module.startswith("modjax.torch"):
+        return f"modjax.torch.{name}; use the functions of modjax.torch with it"
+    if isinstance(value, Mapping) or module.startswith("flax"):
+        return f"{name}; {_HOW_TO_TRAIN}"
+    return name if module == "builtins" else f"{module}.{name}"
 
 
 def checked_with(link: Link, name: str, value: ArrayLike) -> tuple[Link, AnyArray]:
@@ -199,7 +275,7 @@ def require_binary(link: Link, what: str, remedy: str) -> None:
 
 def is_valid(link: Link) -> Array:
     """Where the batch would pass the constructor's checks."""
-    fields = (checks.is_finite(link.symbols) & (link.priors >= 0)).all(-1) & _sums_to_one(
+    fields = (checks.is_finite(link.symbols) & (link.priors >= 0)).all(-1) & sums_to_one(
         link.priors
     )
     return fields & checks.is_positive(link.delta) & checks.is_positive(link.sigma)

@@ -16,6 +16,8 @@ _FAILURES = (TypeError, ValueError, RuntimeError, BufferError)
 
 def read(name: str, value: ArrayLike) -> AnyArray:
     """A real array. Integers that no integer type holds stay Python's, in an array of objects."""
+    if not isinstance(value, jax.Array) and hasattr(value, "__jax_array__"):
+        value = value.__jax_array__()  # Such as a Flax parameter.
     array = value if isinstance(value, jax.Array) else _from_elsewhere(name, value)
     if isinstance(array, np.ndarray) and array.dtype == object:
         if all(isinstance(item, numbers.Integral) for item in array.flat):

@@ -19,6 +19,11 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_local(value: object) -> bool:
+    """Whether the host can read it: it is not traced, nor spread over several processes."""
+    return not is_traced(value) and getattr(value, "is_fully_addressable", True)
+
+
 def is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
@@ -43,7 +48,7 @@ def as_floats(**values: ArrayLike) -> list[AnyArray]:
 
 def require(name: str, value: AnyArray, holds: Callable[[HostArray], HostArray], rule: str) -> None:
     """Raise if `value` is concrete and `holds` fails anywhere."""
-    if is_traced(value) or not getattr(value, "is_fully_addressable", True):
+    if not is_local(value):
         return
     value = np.asarray(value)
     with np.errstate(invalid="ignore"):
@@ -68,7 +73,7 @@ def is_probability(value: EitherArray) -> EitherArray:
 
 
 def require_finite(name: str, value: AnyArray) -> None:
-    if isinstance(value, jax.Array) and not is_traced(value) and _is_on_accelerator(value):
+    if isinstance(value, jax.Array) and is_local(value) and _is_on_accelerator(value):
         with jax.ensure_compile_time_eval():  # Fetch one flag instead of every sample.
             if jnp.isfinite(value).all():
                 return

@@ -34,7 +34,7 @@ def entry_point(
             def call(*arrays: Any) -> _Tree:
                 return function(*(static.get(n, x) for n, x in enumerate(arrays)))
 
-            return _with_automatic_axes(call, varying_like(arrays, arrays), batch_last)
+            return with_automatic_axes(call, *varying_like(arrays, arrays), batch_last=batch_last)
 
         return jax.jit(on_any_mesh, static_argnums=static_argnums)
 
@@ -56,16 +56,17 @@ def _varying(array: Any) -> frozenset[str]:
     return jax.typeof(array).manual_axis_type.varying
 
 
-def explicit_mesh(arrays: Any) -> AbstractMesh | None:
+def _explicit_mesh(arrays: Any) -> AbstractMesh | None:
     """The mesh with explicit axes that is set, or that any of these arrays lives on."""
     meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arrays)]
     return next((m for m in (jax.sharding.get_abstract_mesh(), *meshes) if m.explicit_axes), None)
 
 
-def _with_automatic_axes(
-    function: Callable[..., _Tree], arguments: Sequence[Any], batch_last: bool
+def with_automatic_axes(
+    function: Callable[..., _Tree], *arguments: Any, batch_last: bool = False
 ) -> _Tree:
-    mesh = explicit_mesh(arguments)
+    """The part of `entry_point` that hides an explicit mesh. Without one, this is a plain call."""
+    mesh = _explicit_mesh(arguments)
     if mesh is None:
         return function(*arguments)
     automatic = jax.sharding.auto_axes(jax.jit(function), axes=mesh.explicit_axes)

@@ -1,0 +1,109 @@
+"""What a link's four arrays must satisfy, and how users' values become them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from modjax._core.numerics import arrays, checks, meshes
+from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray
+from modjax._core.wrapped.integers import as_symbols
+
+MAX_ORDER = 1024
+_SUM_TOLERANCE = 1e-5
+
+
+def checked_fields(
+    symbols: ArrayLike, priors: ArrayLike | None, delta: ArrayLike, sigma: ArrayLike
+) -> list[Array]:
+    """The fields in one floating type, and broadcast to one batch shape."""
+    given = {"symbols": symbols, "delta": delta, "sigma": sigma}
+    given |= {} if priors is None else {"priors": widened_priors(priors)}
+    (symbols, exact_delta, sigma, *given_priors), dtype = checks.as_numbers(**given)
+    if symbols.ndim == 0 or not 2 <= (order := symbols.shape[-1]) <= MAX_ORDER:
+        raise ValueError(
+            f"symbols must have shape (..., M) with M from 2 to {MAX_ORDER}, got {symbols.shape}"
+        )
+    priors = given_priors[0] if given_priors else np.full(order, 1 / order)
+    priors, delta, sigma = (arrays.cast(x, dtype) for x in (priors, exact_delta, sigma))
+    if priors.shape[-1:] != (order,):
+        raise ValueError(
+            f"priors must have shape (..., {order}), one per symbol, got {priors.shape}"
+        )
+    shape = batch_shape(symbols, priors, delta, sigma)
+
+    checks.require_positive("delta", delta)
+    checks.require_positive("sigma", sigma)
+    symbols = as_symbols(symbols, exact_delta[..., None], dtype)
+    checks.require_finite("symbols", symbols)
+    checks.require("priors", priors, lambda p: p >= 0, "be numbers of 0 or more")
+    checks.require("priors", priors, sums_to_one, "sum to 1")
+    return broadcast(symbols, priors, delta, sigma, shape=shape)
+
+
+def widened_priors(priors: ArrayLike) -> ArrayLike:
+    """Half-precision priors cannot sum to 1 closely, so allow for their rounding and undo it."""
+    array = checks.as_array("priors", priors)
+    if not (jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4 and array.ndim):
+        return priors
+    wide = (array if checks.is_traced(array) else np.asarray(array)).astype(np.float32)
+    total = wide.sum(-1, keepdims=True)
+    return wide / (1 + (total - 1) * (abs(total - 1) <= float(jnp.finfo(array.dtype).eps)))
+
+
+def sums_to_one(priors: EitherArray) -> EitherArray:
+    return abs(priors.sum(-1) - 1) <= _SUM_TOLERANCE
+
+
+def batch_shape(
+    symbols: AnyArray, priors: AnyArray, delta: AnyArray, sigma: AnyArray
+) -> tuple[int, ...]:
+    shapes = np.shape(symbols)[:-1], np.shape(priors)[:-1], np.shape(delta), np.shape(sigma)
+    if shapes.count(shapes[0]) == len(shapes):
+        return shapes[0]
+    return checks.common_shape(
+        symbols=shapes[0], priors=shapes[1], delta=shapes[2], sigma=shapes[3]
+    )
+
+
+def broadcast(*fields: AnyArray, shape: tuple[int, ...]) -> list[Array]:
+    shapes = [(*shape, fields[0].shape[-1])] * 2 + [shape] * 2
+    full = [
+        jnp.broadcast_to(field, target)
+        if isinstance(field, jax.Array)
+        else jax.device_put(np.broadcast_to(field, target).copy())  # Compiles nothing.
+        for field, target in zip(fields, shapes, strict=True)
+    ]
+    # vmap refuses a pytree whose leaves are split differently.
+    return meshes.with_automatic_axes(lambda same: same, full) if shape else full
+
+
+def even_symbols(order: int, delta: AnyArray) -> AnyArray:
+    """hᵢ = (i - (M - 1)/2) Δ/M."""
+    steps = np.arange(order, dtype=delta.dtype) - (order - 1) / 2
+    return (delta / order)[..., None] * steps.reshape(*[1] * delta.ndim, order)
+
+
+def unless_swapped(symbols: Array, delta: Array) -> Array:
+    """Refuse or spoil evenly spaced symbols whose axis has changed places with the batch's last.
+
+    When the two axes are equally long, only the values can show that they were swapped.
+    """
+    if delta.shape[-1:] != symbols.shape[-1:] or not symbols.size:
+        return symbols
+
+    def looks_swapped(symbols: Any, delta: Any) -> Any:
+        even = even_symbols(symbols.shape[-1], delta)
+        return (abs(symbols.swapaxes(-1, -2) - even) <= 1e-6 * abs(even)).all()
+
+    if not (checks.is_local(symbols) and checks.is_local(delta)):
+        return checks.nan_unless(
+            ~meshes.with_automatic_axes(looks_swapped, symbols, delta), symbols
+        )
+    if looks_swapped(np.asarray(symbols), np.asarray(delta)):
+        raise ValueError(
+            "symbols must be on the last axis, but these look stacked along it, as by out_axes=-1"
+        )
+    return symbols
