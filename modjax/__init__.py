@@ -18,6 +18,7 @@ from modjax._core.estimation.prior_estimators import cramer_rao_bound, estimate_
 from modjax._core.link.channel import modulate, sample, transmit
 from modjax._core.link.constellations import binary, pam
 from modjax._core.link.link import Link
+from modjax._core.numerics.noise import gaussian_noise
 from modjax._core.wrapped.wrap import wrap
 from modjax._runs.statistics.summary import Simulation
 from modjax._runs.studies.simulate import simulate
@@ -39,6 +40,7 @@ __all__ = [
     "decision_regions",
     "error_probability",
     "estimate_prior",
+    "gaussian_noise",
     "llr",
     "log_bit_error_probability",
     "log_error_probability",

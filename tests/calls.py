@@ -21,6 +21,7 @@ CALLS = {
     "modulate": lambda link, y: mj.modulate(link, jnp.ones(jnp.shape(jnp.asarray(y)), int)),
     "transmit": lambda link, y: mj.transmit(key(), link, y),
     "sample": lambda link, _: mj.sample(key(), link, 3),
+    "gaussian_noise": lambda link, _: mj.gaussian_noise(key(), (), link.sigma, link.sigma.dtype),
     "llr": mj.llr,
     "log_posterior": mj.log_posterior,
     "bit_llrs": mj.bit_llrs,

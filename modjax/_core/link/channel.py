@@ -1,17 +1,26 @@
 """The transmitter and the channel."""
 
+from collections.abc import Callable
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from modjax._core.link.batches import aligned
-from modjax._core.link.link import Link, checked, checked_with, is_valid
-from modjax._core.numerics import checks, random_numbers
+from modjax._core.link.link import Link, checked, checked_samples, is_valid, require_broadcast
+from modjax._core.numerics import checks, noise
+from modjax._core.numerics.fusion import shortcut
+from modjax._core.numerics.labelled_axes import axes_of
+from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.steps import pick, step_function
 from modjax._core.numerics.types import ArrayLike, EitherArray
-from modjax._core.wrapped.circle import exact_wrap
+from modjax._core.wrapped.circle import exact_wrap, fold, nearest_image
+
+_MOST_TURNS = 1000
+"""Up to here, `nearest_image` is exact."""
+_WIDEST_NOISE = 64
+"""In Δ. Wider noise is no more uniform once wrapped, and would round y to a few values."""
 
 
 def modulate(link: Link, indices: ArrayLike) -> Array:
@@ -27,8 +36,8 @@ def modulate(link: Link, indices: ArrayLike) -> Array:
     >>> mj.modulate(mj.binary(delta=4.0, sigma=1.0), [0, 1, 1]).tolist()
     [-1.0, 1.0, 1.0]
     """
-    link, indices = checked(link), checks.as_array("indices", indices)
-    checks.common_shape(**{"the link's batch": link.shape, "indices": indices.shape})
+    link, axes, indices = checked(link), axes_of(indices), checks.as_array("indices", indices)
+    require_broadcast(link, "indices", indices.shape, axes)
     rule = f"be whole numbers from 0 to {link.order - 1}"
     checks.require("indices", indices, lambda i: _is_index(i.astype(np.float64), link.order), rule)
     return _modulate(link, indices)
@@ -37,7 +46,11 @@ def modulate(link: Link, indices: ArrayLike) -> Array:
 def transmit(key: Array, link: Link, x: ArrayLike) -> Array:
     """Send `x` through the channel: y = (x + σz) mod Δ, with z ~ N(0, 1).
 
-    z depends on the key alone, so gradients flow to `x`, σ and Δ. Its tails reach 9σ.
+    z is `gaussian_noise` for the same key, so its tails reach 9σ, and gradients flow to `x`, σ
+    and Δ. **They are right only for a loss that is periodic in y.** They miss the jump of any other
+    loss at the seam, and may then have the wrong sign. Give a learnt receiver the periodic features
+    cos(2πy/Δ) and sin(2πy/Δ) instead of y, or use `expectation`, which is right for any loss.
+    `llr`, `bit_llrs` and `log_posterior` are periodic. See docs/pipelines.md.
 
     Args:
         key: A JAX random key.
@@ -51,11 +64,15 @@ def transmit(key: Array, link: Link, x: ArrayLike) -> Array:
     >>> print(mj.transmit(jax.random.key(0), link, [1.0, 3.0]).round(2))
     [ 1. -1.]
     """
-    return _transmit(_checked_key(key), *checked_with(link, "x", x))
+    return _transmit(checks.key(key), *checked_samples(link, "x", x))
 
 
 def sample(key: Array, link: Link, shape: int | tuple[int, ...] = ()) -> tuple[Array, Array]:
     """Draw indices from the priors, and send their symbols: y = (h[index] + w) mod Δ.
+
+    Gradients flow to the symbols, σ and Δ, but not to the priors. As with `transmit`, **they are
+    right only for a loss that is periodic in y**: use periodic features of y, or `expectation`,
+    which is right for any loss and also reaches the priors. See docs/pipelines.md.
 
     Args:
         key: A JAX random key.
@@ -69,52 +86,47 @@ def sample(key: Array, link: Link, shape: int | tuple[int, ...] = ()) -> tuple[A
     >>> indices.shape, y.shape
     ((1000, 2), (1000, 2))
     """
-    sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    sizes = tuple(checks.whole_number("shape", size, 0, 2**40) for size in sizes)
-    return _sample(_checked_key(key), checked(link), sizes)
-
-
-def _checked_key(key: Array) -> Array:
-    if not (checks.is_key(key) or getattr(key, "dtype", None) == np.uint32):
-        raise ValueError(f"key must be a JAX random key, such as jax.random.key(0), got {key!r}")
-    return key
+    return _sample(checks.key(key), checked(link), checks.sample_shape(shape))
 
 
 def _is_index(indices: EitherArray, order: int) -> EitherArray:
     return (indices >= 0) & (indices < order) & (indices % 1 == 0)
 
 
-def _pick(table: Array, indices: Array) -> Array:
-    return jnp.take_along_axis(table, indices[..., None], -1, mode="clip")[..., 0]
-
-
-@jax.jit
+@entry_point()
 def _modulate(link: Link, indices: Array) -> Array:
     link, indices = aligned(link, indices)
     valid = is_valid(link) & _is_index(indices.astype(link.delta.dtype), link.order)
-    return checks.nan_unless(valid, _pick(link.symbols, indices.astype(jnp.int32)))
+    return checks.nan_unless(valid, pick(link.symbols, indices.astype(jnp.int32)))
 
 
-@jax.jit
+@entry_point()
 def _transmit(key: Array, link: Link, x: Array) -> Array:
     link, x = aligned(link, x)
-    noise = link.sigma * random_numbers.normal(
-        key, np.broadcast_shapes(x.shape, link.shape), x.dtype
-    )
-    # Wrapping x first keeps a large x from rounding the noise away.
-    y = exact_wrap(exact_wrap(x, link.delta) + noise, link.delta)
-    return checks.nan_unless(is_valid(link), y)
+    z = noise.normal(key, np.broadcast_shapes(x.shape, link.shape), x.dtype)
+
+    def after(wrap: Callable[[Array, Array], Array], link: Link, x: Array, z: Array) -> Array:
+        # Wrapping x first keeps a large x from rounding the noise away.
+        return _received(link, wrap(x, link.delta), z)
+
+    is_near = jnp.abs(lax.stop_gradient(x)).max(initial=0) <= _MOST_TURNS * link.delta
+    return shortcut(is_near, partial(after, nearest_image), partial(after, exact_wrap), link, x, z)
 
 
-@partial(jax.jit, static_argnums=2)
+def _received(link: Link, x: Array, z: Array) -> Array:
+    widest = _WIDEST_NOISE * link.delta
+    sigma = checks.nan_unless(is_valid(link), jnp.where(link.sigma > widest, widest, link.sigma))
+    return fold(nearest_image(x + sigma * z, link.delta), link.delta)
+
+
+@entry_point(2, batch_last=True)
 def _sample(key: Array, link: Link, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    index_key, noise_key = jax.random.split(key)
-    link, uniform = aligned(
-        link, random_numbers.uniform(index_key, shape + link.shape, link.delta.dtype)
-    )
+    link, uniform = aligned(link, noise.uniform(key, shape + link.shape, link.delta.dtype))
     # Rare symbols come first, where both the uniform number and the running sum are finest.
-    by_prior = jnp.argsort(link.priors, -1).astype(jnp.int32)
-    thresholds = jnp.cumsum(jnp.sort(jax.lax.stop_gradient(link.priors), -1), -1)[..., :-1]
-    indices = _pick(by_prior, (uniform[..., None] > thresholds).sum(-1, dtype=jnp.int32))
-    y = _transmit(noise_key, link, _modulate(link, indices))
-    return jnp.where(is_valid(link), indices, -1), y
+    places = lax.broadcasted_iota(jnp.int32, link.priors.shape, link.priors.ndim - 1)
+    priors, by_prior = lax.sort_key_val(lax.stop_gradient(link.priors), places)
+    edges = jnp.cumsum(priors, -1)[..., :-1]
+    symbols = jnp.take_along_axis(exact_wrap(link.symbols, link.delta[..., None]), by_prior, -1)
+    indices = step_function(edges, jnp.where(is_valid(link)[..., None], by_prior, -1), uniform)
+    z = noise.normal(key, uniform.shape, uniform.dtype)
+    return indices, _received(link, step_function(edges, symbols, uniform), z)

@@ -12,14 +12,14 @@ from modjax._core.numerics.types import ArrayLike
 def exact_wrap(x: Array, delta: Array) -> Array:
     x, delta = jnp.broadcast_arrays(x, delta)
     fixed_x, fixed_delta = lax.stop_gradient((x, delta))
-    wrapped = _fold(lax.rem(fixed_x, fixed_delta), fixed_delta)
+    wrapped = fold(lax.rem(fixed_x, fixed_delta), fixed_delta)
     turns = jnp.round((fixed_x - wrapped) / fixed_delta)
     # Both added terms are zero. They carry the derivatives of x - turns·Δ.
     wrapped += (x - fixed_x) - turns * (delta - fixed_delta)
     return checks.nan_unless(checks.is_positive(delta), wrapped)
 
 
-def _fold(x: Array, delta: Array) -> Array:
+def fold(x: Array, delta: Array) -> Array:
     """Wrap a value that is at most one turn out."""
     return jnp.where(x >= delta / 2, x - delta, jnp.where(x < -delta / 2, x + delta, x))
 

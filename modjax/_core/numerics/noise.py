@@ -1,0 +1,104 @@
+"""Random numbers for a JAX key, from the simulator's generator.
+
+The key's own words are Philox's key, and a sample's place in the flattened array sets its counter.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from modjax._core.numerics import arrays, checks, random_numbers
+from modjax._core.numerics.fusion import apart, together
+from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.random_numbers import Words
+from modjax._core.numerics.types import ArrayLike, EitherArray
+
+# Second words of the counter, far from any that a simulation or JAX's own Philox reaches.
+_NOISE, _UNIFORM = np.uint32(0xA5A5A5A5), np.uint32(0xC3C3C3C3)
+
+
+def gaussian_noise(
+    key: Array, shape: int | tuple[int, ...], sigma: ArrayLike = 1.0, dtype: DTypeLike = float
+) -> Array:
+    """Draw w ~ N(0, σ²), not wrapped.
+
+    Its tails reach 9σ, where `jax.random.normal` in float32 ends below 5.5σ and so hides rare
+    errors. Gradients flow to σ.
+
+    Args:
+        key: A JAX random key.
+        shape: The shape to draw.
+        sigma: The standard deviation σ of each real dimension, 0 or more. It broadcasts against
+            `shape`.
+        dtype: A floating or complex type.
+
+    Returns:
+        Independent samples of the broadcast shape.
+
+    >>> noise = mj.gaussian_noise(jax.random.key(0), (100_000, 2), sigma=[1.0, 3.0])
+    >>> print(noise.std(0).round(1))
+    [1. 3.]
+    """
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        raise ValueError(f"dtype must be a floating or complex type, got {dtype}")
+    precision = np.dtype(np.float64 if jnp.finfo(dtype).bits == 64 else np.float32)
+    sigma = arrays.cast(arrays.read("sigma", sigma), precision)
+    checks.require("sigma", sigma, _is_deviation, f"be 0 or more, and finite in {precision}")
+    shape = checks.common_shape(shape=checks.sample_shape(shape), sigma=sigma.shape)
+    return _gaussian_noise(checks.key(key), sigma, shape, dtype)
+
+
+def _is_deviation(sigma: EitherArray) -> EitherArray:
+    return (sigma >= 0) & (sigma < np.inf)
+
+
+@entry_point(2, 3, batch_last=True)
+def _gaussian_noise(key: Array, sigma: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    sigma = jnp.broadcast_to(checks.nan_unless(_is_deviation(sigma), sigma), shape)
+    if jnp.issubdtype(dtype, jnp.complexfloating):
+        real, imaginary = normal(key, (2, *shape), sigma.dtype)
+        return lax.complex(sigma * real, sigma * imaginary)
+    return (sigma * normal(key, shape, sigma.dtype)).astype(dtype)
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal numbers in float32 or float64."""
+    if dtype == jnp.float64:
+        words, _ = _words(key, _NOISE, shape, 2)
+        return _joined(random_numbers.float64_gaussian_pair(tuple(together(words))), shape)
+    words, fine = _words(key, _NOISE, shape, 4)
+    stored = tuple(together(words + fine))
+    return _joined(random_numbers.gaussian_four(stored[:4], stored[4:]), shape)
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Numbers in (0, 1] that are finest near 0, and independent of `normal`'s for the same key."""
+    words = zip(*_words(key, _UNIFORM, shape, 4), strict=True)
+    return _joined([random_numbers.fine_uniform(*pair, dtype) for pair in words], shape)
+
+
+def _words(key: Array, use: np.uint32, shape: tuple[int, ...], each: int) -> tuple[Words, Words]:
+    """Philox at enough counters for `shape`, if each gives `each` samples."""
+    counters = -(-math.prod(shape) // each)
+    if counters > 2**32:
+        raise ValueError(f"one key gives at most {each * 2**32:,} samples, got shape {shape}")
+    data = jax.random.key_data(key)
+    if data.ndim != 1:
+        raise ValueError(f"key must be one key, got {data.shape[:-1]} of them; use jax.vmap")
+    # JAX's keys have up to four words. Those that Philox's key cannot hold go in its counter.
+    k0, k1, *rest = functools.reduce(
+        jnp.bitwise_xor, jnp.pad(data, (0, -len(data) % 4)).reshape(-1, 4)
+    )
+    steps = (np.arange(10, dtype=np.uint64)[:, None] * random_numbers.KEY_STEPS).astype(np.uint32)
+    counter = (lax.iota(jnp.uint32, counters), jnp.full_like(k0, use), *rest)
+    return random_numbers.philox_rounds(counter, [(k0 + s0, k1 + s1) for s0, s1 in steps])
+
+
+def _joined(parts: list[Array], shape: tuple[int, ...]) -> Array:
+    return apart(jnp.concatenate, together(parts))[: math.prod(shape)].reshape(shape)
