@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.design.symbol_descent import Descent, at_power, centred, descend, random_starts
+from modjax._core.analysis.error_rates import log_error_probability
+from modjax._core.design.symbol_descent import Descent, at_power, centred, descend
+from modjax._core.design.symbol_starts import starting_points
 from modjax._core.link.batches import flattened
-from modjax._core.link.link import Link, checked, checked_with, is_valid, with_symbols
+from modjax._core.link.link import Link, checked, checked_with, is_valid, with_priors, with_symbols
 from modjax._core.numerics import checks
 from modjax._core.numerics.types import POWERS, ArrayLike, Power
 from modjax._core.wrapped.circle import exact_wrap
@@ -106,29 +108,52 @@ def _in_natural_order(symbols: Array, priors: Array) -> Array:
     return jnp.take_along_axis(symbols, jnp.take_along_axis(by_prior_then_position, slots, -1), -1)
 
 
+def _among(link: Link, kept: Array) -> tuple[Link, Array]:
+    """The link that sends only the symbols kept, and their share of the priors."""
+    priors = jnp.where(kept, link.priors, 0.0)
+    share = priors.sum(-1)
+    return with_priors(link, priors / share[:, None]), share
+
+
 def _descend_within(link: Link, limit: Array, max_steps: int) -> tuple[Descent, Array]:
     """Descend freely; then, where that needs too much power, again at the limit."""
 
-    def stage(
-        start: tuple[Array, Array], _: None
-    ) -> tuple[tuple[Array, Array], tuple[Descent, Array]]:
-        symbols, power = start
-        found = descend(with_symbols(link, symbols), power, max_steps)
+    def stage(power: Array, _: None) -> tuple[Array, tuple[Descent, Array]]:
+        found = descend(link, power, max_steps)
         lean = least_power(with_symbols(link, found.symbols), False)
-        too_much = centred(lean, link.priors)[1][:, 0] > limit
-        return (lean, jnp.where(too_much, limit, 0.0)), (found, power > 0)
+        needed = centred(lean, link.priors)[1][:, 0]
+        # Symbols that are stretched right round the circle have no use for all of the power.
+        limited = (power > 0) & (needed > limit * (1 - 64 * jnp.finfo(limit.dtype).eps))
+        return jnp.where(needed > limit, limit, 0.0), (found, limited)
 
     # A scan, so that the descent is compiled once.
-    _, (found, limited) = lax.scan(stage, (link.symbols, jnp.zeros_like(limit)), length=2)
+    _, (found, limited) = lax.scan(stage, jnp.zeros_like(limit), length=2)
     last = jax.tree.map(lambda x: x[1], found)
     return last._replace(steps=found.steps.sum(0, dtype=jnp.int32)), limited[1]
 
 
-def _best_start(found: Descent, starts: int) -> Array:
-    """The index of each link's best start. Among near ties, one that converged wins."""
-    handicap = jnp.where(found.converged, 1.0, 1 - 64 * jnp.finfo(found.log_pe.dtype).eps)
-    best = jnp.argmin((found.log_pe * handicap.astype(found.log_pe.dtype)).reshape(-1, starts), -1)
-    return best + starts * jnp.arange(len(best), dtype=best.dtype)
+def _search(
+    key: Array, link: Link, limit: Array | None, drawn: int, max_steps: int
+) -> tuple[Descent, Array, Array]:
+    """Each link's best descent, which symbols it kept, and whether the limit held it back."""
+    symbols, kept = starting_points(key, link, drawn, limit is not None)
+    links, starts, order = symbols.shape
+    link, limit = jax.tree.map(lambda x: jnp.repeat(x, starts, 0), (link, limit))
+    kept = kept.reshape(-1, order)
+    candidates, share = _among(with_symbols(link, symbols.reshape(-1, order)), kept)
+    if limit is None:
+        found, limited = descend(candidates, None, max_steps), jnp.zeros(link.shape, bool)
+    else:
+        found, limited = _descend_within(candidates, limit / share, max_steps)
+
+    given_up = jnp.where(kept, 0.0, link.priors).sum(-1)
+    log_pe = jnp.logaddexp(jnp.log(given_up), jnp.log(share) + found.log_pe)
+    # Among near ties, a start that converged wins, and then one that spares the power of a symbol.
+    penalty = jnp.where(found.converged, 0, 2 * order) + kept.sum(-1)
+    handicap = 1 - penalty.astype(log_pe.dtype) * (32 / order * jnp.finfo(log_pe.dtype).eps)
+    best = jnp.argmin((log_pe * handicap).reshape(links, starts), -1)
+    best += starts * jnp.arange(links, dtype=best.dtype)
+    return jax.tree.map(lambda x: x[best], (found, kept, limited))
 
 
 def _within_limit(link: Link, limit: Array, limited: Array, least_peak: Array) -> Array:
@@ -149,29 +174,22 @@ def _optimize(
     key: Array, link: Link, max_power: Array | None, least_peak: Array, starts: int, max_steps: int
 ) -> Placement:
     flat, valid = flattened(link), is_valid(link)
-    candidates = random_starts(key, lax.stop_gradient(flat), starts)
-    if max_power is None:
-        found = descend(candidates, None, max_steps)
-    else:
-        limit = max_power.ravel()
-        found, limited = _descend_within(
-            candidates, jnp.repeat(lax.stop_gradient(limit), starts), max_steps
-        )
-        valid &= checks.is_positive(max_power)
+    limit = None if max_power is None else max_power.ravel()
+    found, kept, limited = _search(key, *lax.stop_gradient((flat, limit)), starts, max_steps)
 
-    best = _best_start(found, starts)
-    winner = with_symbols(flat, found.symbols[best])
-    if max_power is None:
+    # Symbols that are given up hide under the likeliest while the circle turns, and then go to 0.
+    likeliest = jnp.take_along_axis(found.symbols, flat.priors.argmax(-1, keepdims=True), -1)
+    winner, share = _among(with_symbols(flat, jnp.where(kept, found.symbols, likeliest)), kept)
+    if limit is None:
         symbols = least_power(winner, least_peak)
     else:
-        symbols = _within_limit(winner, limit, limited[best], least_peak)
+        symbols = _within_limit(winner, limit / share, limited, least_peak)
+        valid &= checks.is_positive(limit).reshape(link.shape)
+    symbols = jnp.where(kept, symbols, 0.0).reshape(link.symbols.shape)
 
-    symbols = checks.nan_unless(valid[..., None], symbols.reshape(link.symbols.shape))
-    converged, is_flat, log_pe, steps = (
-        x[best].reshape(link.shape)
-        for x in (found.converged, found.flat, found.log_pe, found.steps)
+    placed = with_symbols(link, checks.nan_unless(valid[..., None], symbols))
+    converged, is_flat, steps = (
+        x.reshape(link.shape) for x in (found.converged, found.flat, found.steps)
     )
-    placed = with_symbols(link, symbols)
-    return Placement(
-        placed, converged & valid, is_flat & valid, checks.nan_unless(valid, log_pe), steps
-    )
+    log_pe = log_error_probability(lax.stop_gradient(placed))
+    return Placement(placed, converged & valid, is_flat & valid, log_pe, steps)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.analysis.error_rates import log_error_probability, log_guessing_error
-from modjax._core.link.link import Link, assemble, with_equal_priors, with_symbols
+from modjax._core.link.link import Link, assemble, with_priors
 
 _WARM_UP = 30
 _COOLING = 0.95
@@ -53,7 +53,14 @@ def at_power(symbols: Array, priors: Array, power: Array) -> Array:
     return symbols * jnp.sqrt(power[..., None] / jnp.where(own > 0, own, 1.0))
 
 
-def _eased(link: Link, clock: Array) -> tuple[Link, Array]:
+def _levelled(priors: Array, exponent: Array | float) -> Array:
+    """Priors made more alike. Those of 0 stay so, unless that would leave a single symbol."""
+    counts = (priors > 0) | ((priors > 0).sum(-1, keepdims=True) < 2)
+    weights = jnp.where(counts, priors**exponent, 0.0)
+    return weights / weights.sum(-1, keepdims=True)
+
+
+def _eased(link: Link, span: Array, clock: Array) -> tuple[Link, Array]:
     """The problem to work on at a step, and whether it is still easier than the real one.
 
     With many symbols, equal priors first give each of them an arc. Noise that shrinks step by
@@ -62,10 +69,10 @@ def _eased(link: Link, clock: Array) -> tuple[Link, Array]:
     if link.order == 2:
         return link, jnp.zeros(link.shape, bool)
     cooling = _COOLING ** jnp.maximum(clock - _WARM_UP, 0).astype(link.delta.dtype)
-    sigma = jnp.maximum(link.sigma, cooling * link.delta / (4 * link.order))
+    sigma = jnp.maximum(link.sigma, cooling * span / (4 * link.order))
     # This exponent keeps the edges about where the real σ puts them.
-    priors = link.priors ** jnp.where(clock < _WARM_UP, 0.0, (link.sigma / sigma) ** 2)[:, None]
-    eased = assemble(link.symbols, priors / priors.sum(-1, keepdims=True), link.delta, sigma)
+    exponent = jnp.where(clock < _WARM_UP, 0.0, (link.sigma / sigma) ** 2)
+    eased = assemble(link.symbols, _levelled(link.priors, exponent[:, None]), link.delta, sigma)
     return eased, (clock < _WARM_UP) | (sigma > link.sigma)
 
 
@@ -79,6 +86,9 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
     ordered = jnp.sort(link.symbols, -1)
     rank = jnp.argsort(jnp.argsort(link.symbols, -1), -1)
     gaps = jnp.diff(ordered, append=ordered[:, :1] + link.delta[:, None])
+    span = link.delta  # About how much of the circle the symbols will cover.
+    if power is not None:
+        span = jnp.where(power > 0, jnp.minimum(span, jnp.sqrt(12 * power)), span)
 
     def place(log_gaps: Array) -> Array:
         fractions = jax.nn.softmax(log_gaps)
@@ -95,9 +105,10 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
         return values.sum(), values
 
     def step(state: _State) -> _State:
-        eased, warming_up = _eased(link, state.clock)
+        eased, warming_up = _eased(link, span, state.clock)
         # Two copies of the problem: as it is, and with equal priors.
-        both = jax.tree.map(lambda *x: jnp.stack(x), eased, with_equal_priors(eased))
+        levelled = with_priors(eased, _levelled(link.priors, 0.0))
+        both = jax.tree.map(lambda *x: jnp.stack(x), eased, levelled)
         ((true, equal), in_sigma), values = jax.grad(objectives, (0, 1), has_aux=True)(
             jnp.stack([state.log_gaps] * 2), both.sigma, both.priors
         )
@@ -114,7 +125,8 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
         log_gaps = jnp.maximum(log_gaps, log_gaps.max(-1, keepdims=True) + 2 * math.log(eps))
 
         symbols = place(state.log_gaps)
-        moved = jnp.abs(place(log_gaps) - symbols).max(-1) > tolerance * link.delta
+        motion = jnp.where(levelled.priors > 0, jnp.abs(place(log_gaps) - symbols), 0.0)
+        moved = motion.max(-1) > tolerance * span
         still = jnp.where(moved | warming_up, 0, state.still + 1)
         level = jnp.abs(gradient).max(-1) <= 10 * eps**0.5 * (1 - log_pe) ** 2
         converged = (still >= _PATIENCE) & (level | flat)
@@ -137,13 +149,3 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
     nothing_yet = Descent(link.symbols, link.delta, no, no, zero, path)
     start = _State(log_gaps, rprop.init(log_gaps), zero, nothing_yet, jnp.int32(0))
     return lax.while_loop(unfinished, step, start).result
-
-
-def random_starts(key: Array, link: Link, starts: int) -> Link:
-    """Repeat each link of a flat batch, with symbols drawn uniformly from the circle.
-
-    Every link gets the same fractions of its Δ, so its result does not depend on the batch.
-    """
-    fractions = jax.random.uniform(key, (starts, link.order), link.delta.dtype, -0.5, 0.5)
-    symbols = (link.delta[:, None, None] * fractions[None]).reshape(-1, link.order)
-    return with_symbols(jax.tree.map(lambda x: jnp.repeat(x, starts, 0), link), symbols)
