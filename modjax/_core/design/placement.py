@@ -1,6 +1,5 @@
 """Where to put the symbols: least error first, then least power."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,12 @@ from modjax._core.analysis.error_rates import log_error_probability
 from modjax._core.design.symbol_descent import Descent, at_power, centred, descend
 from modjax._core.design.symbol_starts import starting_points
 from modjax._core.link.batches import flattened
-from modjax._core.link.link import Link, checked, checked_with, is_valid, with_priors, with_symbols
+from modjax._core.link.link import Link, assemble, checked, checked_with, is_valid, with_priors, with_symbols
 from modjax._core.numerics import checks
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import POWERS, ArrayLike, Power
 from modjax._core.wrapped.circle import exact_wrap
+from modjax._core.wrapped.units import unit_scale
 
 
 class Placement(NamedTuple):
@@ -22,7 +23,8 @@ class Placement(NamedTuple):
 
     Attributes:
         link: The link with the symbols that were found.
-        converged: Whether the search came to rest at a minimum. If not, raise `max_steps`.
+        converged: Whether the best start came to rest where ln Pe is level, as it is at a local
+            minimum. It does not say that no other minimum is lower. If not, raise `max_steps`.
         flat: Whether no allowed placement beats guessing the likeliest symbol.
         log_pe: ln Pe of the MAP rule with these symbols, without derivatives.
         steps: How many steps the best start took.
@@ -50,7 +52,13 @@ def optimize_symbols(
     """Find the symbols that minimise the MAP rule's ln Pe(h₀, …), by gradient descent.
 
     Turning the circle leaves Pe as it is, and that freedom is spent on power. With more than two
-    unequal priors Pe has local minima, and the result is the best of `starts` random starts.
+    unequal priors, each order of the symbols has a minimum of its own, and it may be best to give
+    up a rare symbol. Such a symbol is put at 0, where it costs no power.
+
+    For M ≤ 4, every order of every choice of symbols is tried, and Pe is within 0.1% of the least
+    there is. For more symbols, the starts are the likeliest symbols in the middle, likely and rare
+    ones in turn, each with up to five eighths given up, and the random ones. The result is then
+    the best of those local minima, and more `starts` may find a better one.
 
     Args:
         link: The link. Its own symbols are ignored.
@@ -58,7 +66,7 @@ def optimize_symbols(
             Σ πᵢhᵢ².
         max_power: A limit on the average power, which broadcasts against the batch shape.
         seed: The seed of the random starts.
-        starts: How many starts each link gets.
+        starts: How many random starts each link gets, besides the planned ones.
         max_steps: How many steps each start may take.
 
     Returns:
@@ -169,12 +177,18 @@ def _within_limit(link: Link, limit: Array, limited: Array, least_peak: Array) -
     return jnp.where(least_peak, jnp.where(fits[:, None], unlimited, shifted), lean)
 
 
-@partial(jax.jit, static_argnums=4)
+@entry_point(4)
 def _optimize(
     key: Array, link: Link, max_power: Array | None, least_peak: Array, starts: int, max_steps: int
 ) -> Placement:
     flat, valid = flattened(link), is_valid(link)
-    limit = None if max_power is None else max_power.ravel()
+    # In a unit near Δ, powers neither overflow nor underflow, and a limit above 1 is no limit.
+    scale, limit = unit_scale(flat.delta, flat.delta), None
+    flat = assemble(flat.symbols, flat.priors, flat.delta * scale, flat.sigma * scale)
+    if max_power is not None:
+        tiny = jnp.finfo(scale.dtype).tiny
+        limit = jnp.clip(lax.optimization_barrier(max_power.ravel() * scale) * scale, tiny, 1.0)
+        valid &= checks.is_positive(max_power)
     found, kept, limited = _search(key, *lax.stop_gradient((flat, limit)), starts, max_steps)
 
     # Symbols that are given up hide under the likeliest while the circle turns, and then go to 0.
@@ -184,8 +198,7 @@ def _optimize(
         symbols = least_power(winner, least_peak)
     else:
         symbols = _within_limit(winner, limit / share, limited, least_peak)
-        valid &= checks.is_positive(limit).reshape(link.shape)
-    symbols = jnp.where(kept, symbols, 0.0).reshape(link.symbols.shape)
+    symbols = jnp.where(kept, symbols / scale[:, None], 0.0).reshape(link.symbols.shape)
 
     placed = with_symbols(link, checks.nan_unless(valid[..., None], symbols))
     converged, is_flat, steps = (

@@ -14,10 +14,12 @@ from jax import Array, lax
 
 from modjax._core.analysis.error_rates import log_error_probability, log_guessing_error
 from modjax._core.link.link import Link, assemble, with_priors
+from modjax._core.numerics.meshes import varying_like
 
 _WARM_UP = 30
 _COOLING = 0.95
 _PATIENCE = 30
+_STALE = 120
 
 
 class Descent(NamedTuple):
@@ -37,6 +39,9 @@ class _State(NamedTuple):
     optimiser: Any
     still: Array
     """For how many steps in a row the symbols have not moved."""
+    least: Array
+    stale: Array
+    """For how many steps ln Pe has not fallen below its `least`."""
     result: Descent
     clock: Array
 
@@ -128,6 +133,10 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
         motion = jnp.where(levelled.priors > 0, jnp.abs(place(log_gaps) - symbols), 0.0)
         moved = motion.max(-1) > tolerance * span
         still = jnp.where(moved | warming_up, 0, state.still + 1)
+        least = jnp.where(warming_up, jnp.inf, jnp.minimum(log_pe, state.least))
+        stale = jnp.where(warming_up | (log_pe < state.least), 0, state.stale + 1)
+        if link.order > 2:  # A symbol that is never decided can wander without end.
+            still = jnp.where(stale < _STALE, still, _PATIENCE)
         level = jnp.abs(gradient).max(-1) <= 10 * eps**0.5 * (1 - log_pe) ** 2
         converged = (still >= _PATIENCE) & (level | flat)
         ahead = jnp.arange(trail, dtype=jnp.int32) >= state.clock
@@ -137,8 +146,8 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
         def unless_finished(new: Array, old: Array) -> Array:
             return jnp.where(lax.expand_dims(state.still < _PATIENCE, range(1, new.ndim)), new, old)
 
-        kept = jax.tree.map(unless_finished, (log_gaps, optimiser, still, result), state[:4])
-        return _State._make((*kept, state.clock + 1))
+        new = (log_gaps, optimiser, still, least, stale, result)
+        return _State._make((*jax.tree.map(unless_finished, new, state[:-1]), state.clock + 1))
 
     def unfinished(state: _State) -> Array:
         return (state.still < _PATIENCE).any() & (state.clock < max_steps)
@@ -147,5 +156,6 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
     no, zero = jnp.zeros(link.shape, bool), jnp.zeros(link.shape, jnp.int32)
     path = jnp.repeat(link.symbols[:, None], trail, 1)
     nothing_yet = Descent(link.symbols, link.delta, no, no, zero, path)
-    start = _State(log_gaps, rprop.init(log_gaps), zero, nothing_yet, jnp.int32(0))
-    return lax.while_loop(unfinished, step, start).result
+    least = jnp.full_like(link.delta, jnp.inf)
+    start = _State(log_gaps, rprop.init(log_gaps), zero, least, zero, nothing_yet, jnp.int32(0))
+    return lax.while_loop(unfinished, step, varying_like(start, link)).result
