@@ -10,7 +10,15 @@ from modjax._core.analysis.error_rates import log_error_probability
 from modjax._core.design.symbol_descent import Descent, at_power, centred, descend
 from modjax._core.design.symbol_starts import starting_points
 from modjax._core.link.batches import flattened
-from modjax._core.link.link import Link, assemble, checked, checked_with, is_valid, with_priors, with_symbols
+from modjax._core.link.link import (
+    Link,
+    assemble,
+    checked,
+    checked_with,
+    is_valid,
+    with_priors,
+    with_symbols,
+)
 from modjax._core.numerics import checks
 from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import POWERS, ArrayLike, Power

@@ -3,6 +3,7 @@ import numpy as np
 import oracle
 import pytest
 from helpers import assert_close
+from scipy import optimize, special
 
 import modjax as mj
 
@@ -102,3 +103,63 @@ def test_the_least_error_is_differentiable(x64):
     assert_close(
         jax.jit(jax.grad(least))(5.0), oracle.derivatives(paper, [5], [1])[1][0], "gradient"
     )
+
+
+def plain_log_pe(symbols, priors, sigma):
+    """ln Pe for Δ = 1, and its gradient, from edges that are interpolated on a grid."""
+    y, images = np.linspace(-0.5, 0.5, 257), np.arange(-3, 4)[:, None, None]
+    centres = (symbols - symbols.round())[:, None] + images
+    scores = np.logaddexp.reduce(-(((y - centres) / sigma) ** 2) / 2) + np.log(priors)[:, None]
+    owner = scores.argmax(0)
+    at = np.flatnonzero(np.diff(owner))
+    before, after = (scores[owner[at], n] - scores[owner[at + 1], n] for n in (at, at + 1))
+    z = (np.r_[-0.5, y[at] + before / (before - after) / 256, 0.5] - centres) / sigma
+    wrong = priors[:, None] * (owner[np.r_[0, at + 1]] != np.arange(len(priors))[:, None])
+    mass = np.where(z[..., 1:] > 0, -np.diff(special.ndtr(-z)), np.diff(special.ndtr(z)))
+    pe = (wrong * mass).sum()
+    slope = -(wrong * np.diff(np.exp(-(z**2) / 2))).sum((0, 2)) / (sigma * np.sqrt(2 * np.pi))
+    return np.log(pe), slope / pe
+
+
+def scipy_log_pe(priors, sigma, limit, starts):
+    """The best of many constrained searches, in units of the limit's square root."""
+
+    def objective(x):
+        value, slope = plain_log_pe(x * limit**0.5, priors, sigma)
+        return value, slope * limit**0.5
+
+    def search(x):
+        within = {"type": "ineq", "fun": lambda x: 1 - priors @ x**2}
+        x = optimize.minimize(objective, x, jac=True, method="SLSQP", constraints=within).x
+        return objective(x / max(1, np.sqrt(priors @ x**2)))[0]
+
+    return min(map(search, np.random.default_rng(0).normal(size=(starts, len(priors)))))
+
+
+def assert_matches_scipy(priors, sigma, limit, starts, delta=1.0):
+    link = mj.Link(0 * priors, priors, delta, sigma * delta)
+    limited = limit.max() < 1
+    found = mj.optimize_symbols(link, "average", max_power=limit * delta**2 if limited else None)
+    symbols = np.asarray(found.link.symbols, float) / delta
+    got = np.array([plain_log_pe(*one)[0] for one in zip(symbols, priors, sigma, strict=True)])
+    want = [scipy_log_pe(*one, starts) for one in zip(priors, sigma, limit, strict=True)]
+    assert found.converged.all() and ((priors * symbols**2).sum(-1) < limit * (1 + 1e-6)).all()
+    np.testing.assert_allclose(found.log_pe, got, atol=1e-4)
+    np.testing.assert_array_less(got, np.array(want) + 1e-3)
+    return found
+
+
+def test_a_rare_symbol_is_given_up_in_any_unit():
+    priors, sigma, limit = np.array([[0.43, 0.21, 0.08, 0.28]]), np.r_[0.069], np.r_[0.013]
+    for delta in (1.0, 2.0**64):
+        found = assert_matches_scipy(priors, sigma, limit, 10, delta)
+        assert np.exp(found.log_pe) <= 0.231 and found.link.symbols[0, 2] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "limited"), [(3, True), (4, True), (4, False)])
+def test_few_symbols_match_a_search_from_many_starts(order, limited):
+    rng = np.random.default_rng(order)
+    limit = np.geomspace(0.002, 0.08, 6) if limited else np.ones(6)
+    sigma = np.minimum(1, np.sqrt(12 * limit)) / order * rng.uniform(0.15, 1.2, 6)
+    assert_matches_scipy(rng.dirichlet(np.ones(order), 6), sigma, limit, 40)
