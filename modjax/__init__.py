@@ -7,7 +7,8 @@ from modjax._core.analysis.error_rates import (
     log_bit_error_probability,
     log_error_probability,
 )
-from modjax._core.analysis.information import capacity, mutual_information
+from modjax._core.analysis.expectation import expectation
+from modjax._core.analysis.information import bitwise_information, capacity, mutual_information
 from modjax._core.design.noise_budget import required_sigma, sigma_at_snr, snr_db
 from modjax._core.design.placement import Placement, optimize_symbols
 from modjax._core.design.precoding import precode
@@ -15,6 +16,7 @@ from modjax._core.detection.regions import Regions, decision_regions
 from modjax._core.detection.soft_outputs import bit_llrs, llr, log_posterior
 from modjax._core.estimation.decide import decide
 from modjax._core.estimation.prior_estimators import cramer_rao_bound, estimate_prior
+from modjax._core.link.bits import bits_to_indices, indices_to_bits
 from modjax._core.link.channel import modulate, sample, transmit
 from modjax._core.link.constellations import binary, pam
 from modjax._core.link.link import Link
@@ -34,13 +36,17 @@ __all__ = [
     "binary",
     "bit_error_probability",
     "bit_llrs",
+    "bits_to_indices",
+    "bitwise_information",
     "capacity",
     "cramer_rao_bound",
     "decide",
     "decision_regions",
     "error_probability",
     "estimate_prior",
+    "expectation",
     "gaussian_noise",
+    "indices_to_bits",
     "llr",
     "log_bit_error_probability",
     "log_error_probability",

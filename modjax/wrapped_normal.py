@@ -1,11 +1,11 @@
 """The distribution of w mod Δ for w ~ N(0, σ²): the paper's f_W^Δ.
 
-In each function, `x`, `delta` and `sigma` broadcast together, and σ is a standard deviation.
+Positions, `delta` and `sigma` broadcast together, and σ is a standard deviation.
 """
 
 from modjax import _pickling
-from modjax._core.wrapped.wrapped_normal import cdf, logpdf, pdf
+from modjax._core.wrapped.wrapped_normal import cdf, log_arc_probability, logpdf, pdf, sample, score
 
-__all__ = ["cdf", "logpdf", "pdf"]
+__all__ = ["cdf", "log_arc_probability", "logpdf", "pdf", "sample", "score"]
 
 _pickling.publish({name: globals()[name] for name in __all__}, __name__)

@@ -10,15 +10,30 @@ def key():
     return jax.random.key(0)
 
 
+def ones(y):
+    return jnp.ones_like(y if isinstance(y, jax.Array) else mj.wrap(y, 1.0), int)
+
+
 CALLS = {
     "wrap": lambda link, y: mj.wrap(y, link.delta),
     "logpdf": lambda link, y: mj.wrapped_normal.logpdf(y, link.delta, link.sigma),
     "pdf": lambda link, y: mj.wrapped_normal.pdf(y, link.delta, link.sigma),
     "cdf": lambda link, y: mj.wrapped_normal.cdf(y, link.delta, link.sigma),
+    "score": lambda link, y: mj.wrapped_normal.score(y, link.delta, link.sigma),
+    "log_arc_probability": lambda link, y: mj.wrapped_normal.log_arc_probability(
+        -link.delta / 2, y, link.delta, link.sigma
+    ),
+    "wrapped_normal.sample": lambda link, _: mj.wrapped_normal.sample(
+        key(), 3, link.delta, link.sigma
+    ),
     "precode": lambda link, y: mj.precode(y, [1.0, 0.5], link.delta),
-    "binary": lambda link, y: mj.llr(mj.binary(link.delta, link.sigma, h0=y), 0.5),
+    "binary": lambda link, y: mj.llr(mj.binary(link.delta, link.sigma, h0=y), link.sigma / 2),
     "pam": lambda link, y: mj.log_posterior(mj.pam(4, link.delta, link.sigma), y),
-    "modulate": lambda link, y: mj.modulate(link, jnp.ones(jnp.shape(jnp.asarray(y)), int)),
+    "modulate": lambda link, y: mj.modulate(link, ones(y)),
+    "bits_to_indices": lambda link, y: mj.bits_to_indices(
+        link, jnp.repeat(ones(y)[..., None], link.order.bit_length() - 1, -1)
+    ),
+    "indices_to_bits": lambda link, y: mj.indices_to_bits(link, ones(y)),
     "transmit": lambda link, y: mj.transmit(key(), link, y),
     "sample": lambda link, _: mj.sample(key(), link, 3),
     "gaussian_noise": lambda link, _: mj.gaussian_noise(key(), (), link.sigma, link.sigma.dtype),
@@ -34,9 +49,38 @@ CALLS = {
     "bit_error_probability": lambda link, _: mj.bit_error_probability(link, "ml"),
     "log_bit_error_probability": lambda link, _: mj.log_bit_error_probability(link, "ml"),
     "mutual_information": lambda link, _: mj.mutual_information(link),
+    "bitwise_information": lambda link, _: mj.bitwise_information(link),
+    "expectation": lambda link, _: mj.expectation(lambda _, y: y, link),
     "capacity": lambda link, _: mj.capacity(link),
     "required_sigma": lambda link, _: mj.required_sigma(link, -3.0, "ml"),
     "snr_db": lambda link, _: mj.snr_db(link),
     "sigma_at_snr": mj.sigma_at_snr,
     "optimize_symbols": lambda link, _: mj.optimize_symbols(link).link.symbols,
 }
+
+
+def four(link):
+    """A link of four symbols, which take other paths than two."""
+    symbols, priors = (jnp.concatenate([x, x / 3], -1) for x in (link.symbols, link.priors))
+    return link.replace(symbols=symbols, priors=priors * 0.75)
+
+
+def shifted(link):
+    return link.replace(symbols=link.symbols * 0.875, sigma=link.sigma * 1.5)
+
+
+OTHER_PATHS = {
+    "estimated error": lambda link, _: mj.error_probability(link, "estimated", 10),
+    "mismatched error": lambda link, _: mj.error_probability(link, receiver=shifted(link)),
+    "mismatched rate": lambda link, _: mj.bitwise_information(link, receiver=shifted(link)),
+    "iterated": lambda link, y: mj.estimate_prior(link, y[..., None], "iterated"),
+    "em": lambda link, y: mj.estimate_prior(link, jnp.stack([y, -y, y / 8], -1), "em"),
+    "estimated decisions": lambda link, y: mj.decide(link, y[..., None], "estimated")[..., 0],
+    "four error": lambda link, _: mj.log_error_probability(four(link)),
+    "four bit_llrs": lambda link, y: mj.bit_llrs(four(link), y),
+    "four decide": lambda link, y: mj.decide(four(link), y),
+    "power limit": lambda link, _: mj.optimize_symbols(link, max_power=link.sigma**2).link.symbols,
+    "unconstrained": lambda link, _: mj.Link.from_unconstrained(link.unconstrained()).priors,
+}
+"""Options and orders that reach code which `CALLS` does not."""
+EVERY_PATH = CALLS | OTHER_PATHS

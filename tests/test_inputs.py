@@ -17,6 +17,8 @@ TAKE_SAMPLES = [
     "logpdf",
     "pdf",
     "cdf",
+    "score",
+    "log_arc_probability",
     "precode",
     "transmit",
     "llr",
@@ -26,6 +28,22 @@ TAKE_SAMPLES = [
     "estimate_prior",
     "sigma_at_snr",
 ]
+FAULTS = [
+    *({"delta": bad} for bad in (-8, np.inf)),
+    *({"sigma": bad} for bad in (-1, 0, np.nan)),
+    *({"priors": bad} for bad in ([0.5, 0.6], [-0.5, 1.5])),
+    {"symbols": [0, np.inf]},
+]
+ORDER_ONLY = ("bits_to_indices", "indices_to_bits")
+FIELDS_READ = {
+    **dict.fromkeys(ORDER_ONLY, ()),
+    **dict.fromkeys(["wrap", "precode"], ("delta",)),
+    "gaussian_noise": ("sigma",),
+    **dict.fromkeys(
+        {*mj.wrapped_normal.__all__, "wrapped_normal.sample", "binary", "pam"} - {"sample"},
+        ("delta", "sigma"),
+    ),
+}
 
 
 def link_of(convert):
@@ -43,7 +61,8 @@ def unchecked(link, **fields):
 
 def test_every_public_function_is_tried():
     functions = {name for name in mj.__all__ if name.islower() and callable(getattr(mj, name))}
-    assert set(CALLS) == functions - {"simulate", "sweep"} | set(mj.wrapped_normal.__all__)
+    functions |= {*mj.wrapped_normal.__all__, "wrapped_normal.sample"}
+    assert set(CALLS) == functions - {"simulate", "sweep"}
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -61,13 +80,12 @@ def test_any_numbers_give_one_result_and_bad_links_give_none(name):
         np.isnan(x).any() for x in jax.tree.leaves(coinciding)
     )
 
-    with pytest.raises(ValueError, match=r"delta must be positive.*got -8"):
-        call(unchecked(link, delta=-8), Y)
-    faults = [{"delta": -8}, {"delta": np.inf}]
-    if name not in ("wrap", "precode"):
-        faults += [{"sigma": -1}, {"sigma": 0}, {"sigma": np.nan}]
-    if name not in ("wrap", "precode", "logpdf", "pdf", "cdf", "binary", "pam"):
-        faults += [{"priors": [0.5, 0.6]}, {"priors": [-0.5, 1.5]}, {"symbols": [0, np.inf]}]
+    if name != "gaussian_noise":
+        with pytest.raises(ValueError, match=r"delta must be positive.*got -8"):
+            call(unchecked(link, delta=-8), Y)
+    faults = [fault for fault in FAULTS if fault.keys() <= set(FIELDS_READ.get(name, fault))]
+    if name == "gaussian_noise":
+        faults.remove({"sigma": 0})
     links = jax.tree.map(
         lambda *x: np.stack(x), link, *(unchecked(link, **fault) for fault in faults)
     )
@@ -94,7 +112,7 @@ def test_odd_samples(name):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in CALLS if name not in ("precode", "estimate_prior")]
+    "name", [name for name in CALLS if name not in ("precode", "estimate_prior", *ORDER_ONLY)]
 )
 def test_an_empty_batch(name):
     results = jax.eval_shape(CALLS[name], mj.binary([], 1.0), jnp.zeros(()))

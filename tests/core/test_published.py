@@ -41,6 +41,20 @@ def test_the_shaping_loss_of_the_modulo_channel(dtype):
     assert_rounds_to(np.log2(1 + 1e6) / 2 - float(capacity[3]), 0.2546, 4)
 
 
+def test_pam4_at_15_db(dtype):
+    link = mj.pam(4, 8.0, 1.0)
+    link = link.replace(sigma=mj.sigma_at_snr(link, 15))
+    assert_rounds_to(mj.error_probability(link), 0.0148914042, 10)
+    assert_rounds_to(mj.bit_error_probability(link), 0.00744570212, 11)
+
+
+def test_the_rates_of_pam16(dtype):
+    link = mj.pam(16, delta=32, sigma=0.8)
+    assert_rounds_to(mj.mutual_information(link), 3.27222441, 8)
+    assert_rounds_to(mj.bitwise_information(link), 3.27036172, 8)
+    assert_rounds_to(mj.bitwise_information(link, np.arange(16)), 2.68347972, 8)
+
+
 def pe(rule="map", pi0=0.2, h0=-1.25, h1=1.25, block=1000):
     return mj.error_probability(mj.binary(5.0, 1.0, pi0, h0, h1), rule, block)
 

@@ -4,7 +4,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
@@ -12,26 +11,23 @@ from modjax._core.analysis.crossovers import at_optimum, log_costs, log_crossove
 from modjax._core.detection.crossings import Split, split_circle
 from modjax._core.detection.regions import Envelope, envelope
 from modjax._core.detection.soft_outputs import log_odds
-from modjax._core.link.batches import flattened
 from modjax._core.link.labels import checked_labels, is_permutation, label_bits
 from modjax._core.link.link import (
     Link,
-    as_type,
-    assemble,
     checked,
-    is_valid,
     require_binary,
     with_equal_priors,
 )
+from modjax._core.link.receivers import checked_pair, flat_pair, is_valid_pair
 from modjax._core.numerics import checks
 from modjax._core.numerics.logspace import weighted_sum
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import (
     FIXED_RULES,
     RULES,
     AnyArray,
     ArrayLike,
-    EitherArray,
     FixedRule,
     Number,
     Rule,
@@ -135,49 +131,19 @@ def _checked_rate(
     *,
     log: bool,
 ) -> Array:
-    link, rule = checked(link), checks.choice("rule", rule, RULES)
+    link, receiver = checked_pair(link, receiver)
+    rule = checks.choice("rule", rule, RULES)
     block = checks.whole_number("block", block, 1, two_step_error.MAX_BLOCK)
     if rule == "estimated":
         require_binary(link, 'the exact error probability of rule "estimated"', 'use "map" or "ml"')
-    if receiver is not None:
-        link, receiver = _checked_pair(link, checked(receiver, "receiver"))
     return _rate(link, receiver, labels, rule, block if rule == "estimated" else 1, log)
 
 
-def _same_delta(first: EitherArray, second: EitherArray) -> EitherArray:
-    return abs(first - second) <= 1e-6 * first
-
-
-def _checked_pair(link: Link, receiver: Link) -> tuple[Link, Link]:
-    if receiver.order != link.order:
-        raise ValueError(
-            f"receiver must have the link's {link.order} symbols, got {receiver.order}"
-        )
-    shape = checks.common_shape(link=link.shape, receiver=receiver.shape)
-    if not (checks.is_traced(link.delta) or checks.is_traced(receiver.delta)):
-        matches = partial(_same_delta, np.asarray(link.delta))
-        checks.require(
-            "receiver.delta", np.broadcast_to(receiver.delta, shape), matches, "equal link.delta"
-        )
-    dtype = np.promote_types(link.delta.dtype, receiver.delta.dtype)
-    link, receiver = (as_type(x, dtype) for x in (link, receiver))
-    return _broadcast(link, shape), _broadcast(receiver, shape)
-
-
-def _broadcast(link: Link, shape: tuple[int, ...]) -> Link:
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, shape + x.shape[len(link.shape) :]), link)
-
-
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@entry_point(3, 4, 5)
 def _rate(
     link: Link, receiver: Link | None, labels: Array | None, rule: Rule, block: int, log: bool
 ) -> Array:
-    valid = is_valid(link)
-    if receiver is not None:
-        valid &= is_valid(receiver) & _same_delta(link.delta, receiver.delta)
-        receiver = flattened(
-            assemble(receiver.symbols, receiver.priors, link.delta, receiver.sigma)
-        )
+    valid = is_valid_pair(link, receiver)
     if labels is not None:
         valid &= is_permutation(labels)
 
@@ -188,7 +154,7 @@ def _rate(
             return _binary(*links, rule, log)
         return jax.vmap(partial(_m_ary, labels=labels, rule=rule, log=log))(*links)
 
-    flat = map_in_slices(rates, (flattened(link), receiver), block * link.order**2)
+    flat = map_in_slices(rates, flat_pair(link, receiver), block * link.order**2)
     return checks.nan_unless(valid, flat.reshape(link.shape))
 
 

@@ -1,23 +1,29 @@
 """Information rates."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.link.batches import flattened
+from modjax._core.link.batches import flattened, rescaled
+from modjax._core.link.labels import checked_labels, is_permutation, label_bits
 from modjax._core.link.link import Link, checked, is_valid
+from modjax._core.link.receivers import checked_pair, flat_pair, is_valid_pair
 from modjax._core.numerics import checks
-from modjax._core.numerics.logspace import weighted_sum
+from modjax._core.numerics.logspace import safe_log, weighted_sum
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.slicing import map_in_slices
+from modjax._core.numerics.types import ArrayLike
 from modjax._core.wrapped import density_series
 from modjax._core.wrapped.circle import offset
 
 _NODES = 192
-_REACH = 8.5
-"""In σ. Less than 1e-16 of the noise lies beyond."""
+_MISMATCHED_NODES = 768
+"""A receiver that underrates σ has sharper LLRs than the noise alone calls for."""
 
 
 def mutual_information(link: Link) -> Array:
@@ -38,6 +44,32 @@ def mutual_information(link: Link) -> Array:
     return _mutual_information(checked(link))
 
 
+def bitwise_information(
+    link: Link, labels: ArrayLike | None = None, receiver: Link | None = None
+) -> Array:
+    """The rate that a binary code can reach on the outputs of `bit_llrs`, in bits per symbol.
+
+    R = H(X) - Σₖ E[-log2 q(bit k | y)], with q from the receiver's LLRs
+
+    For equal priors and a matched receiver this is the BICM capacity, or GMI. It never exceeds
+    `mutual_information`. It is not clipped at 0, so that a poor receiver still has a gradient.
+
+    Args:
+        link: A link whose order M is a power of two.
+        labels: As in `bit_llrs`; Gray labels by default.
+        receiver: The link whose LLRs are used, as in `error_probability`.
+
+    Returns:
+        An array of the batch shape.
+
+    >>> link = mj.pam(16, delta=32.0, sigma=0.8)
+    >>> print(f"{mj.bitwise_information(link):.4f} {mj.bitwise_information(link, range(16)):.4f}")
+    3.2704 2.6835
+    """
+    link, receiver = checked_pair(link, receiver)
+    return _bitwise_information(link, receiver, checked_labels(labels, link.order))
+
+
 def capacity(link: Link) -> Array:
     """The capacity of the link's channel in bits, which a uniform input on the circle attains.
 
@@ -55,14 +87,14 @@ def capacity(link: Link) -> Array:
     return _capacity(checked(link))
 
 
-def noise_quadrature(delta: Array, sigma: Array) -> tuple[Array, Array]:
+def noise_quadrature(delta: Array, sigma: Array, count: int = _NODES) -> tuple[Array, Array]:
     """Nodes and weights for an average over the wrapped noise of one link.
 
     The midpoint rule converges geometrically here, because the integrand is either periodic or has
     died away at both ends.
     """
-    span = jnp.where(delta < 2 * _REACH * sigma, delta, 2 * _REACH * sigma)
-    nodes = span * ((np.arange(_NODES) + 0.5) / _NODES - 0.5).astype(delta.dtype)
+    places = ((2 * np.arange(count) + 1) / count - 1).astype(delta.dtype)
+    nodes = density_series.noise_reach(delta, sigma) * places
     return nodes, jax.nn.softmax(density_series.log_relative_density(nodes, delta, sigma))
 
 
@@ -86,26 +118,73 @@ def _nats_of_one(link: Link) -> Array:
         own, everyone = log_likelihoods_around(link, sent, noise)
         return ((own - weighted_sum(everyone, priors, -1).log()) * weights[None]).sum(-1)
 
-    return (priors * map_in_slices(divergences, link.symbols, _NODES * link.order)).sum()
+    nats = (priors * map_in_slices(divergences, link.symbols, _NODES * link.order)).sum()
+    angles = offset(link.symbols, link.symbols[:1], link.delta) * (2 * math.pi / link.delta)
+    points = jnp.stack([jnp.cos(angles), jnp.sin(angles)], -1)
+    points -= (priors[:, None] * points).sum(0, keepdims=True)
+    return _unless_faint(link, nats, (priors[:, None] * points**2).sum())
 
 
 def _capacity_nats_of_one(link: Link) -> Array:
     noise, weights = noise_quadrature(link.delta, link.sigma)
-    return (weights * density_series.log_relative_density(noise, link.delta, link.sigma)).sum()
+    nats = (weights * density_series.log_relative_density(noise, link.delta, link.sigma)).sum()
+    return _unless_faint(link, nats, 1.0)
 
 
-def _in_bits(link: Link, nats: Array) -> Array:
-    nats -= lax.stop_gradient(jnp.minimum(nats, 0.0))  # A useless channel may round below zero.
+def _unless_faint(link: Link, nats: Array, spread: Array | float) -> Array:
+    """Where rounding would swamp the quadrature, the first term of the series in ρ² is better.
+
+    `spread` is the variance of the input as a point of the unit circle.
+    """
+    _, _, sigma = density_series.regimes(link.delta, link.sigma)
+    rho_squared = jnp.exp(2 * density_series.log_rho(link.delta, sigma))
+    faint = (link.sigma > density_series.SWITCH * link.delta) & (
+        rho_squared < math.sqrt(jnp.finfo(nats.dtype).eps)
+    )
+    return jnp.where(faint, rho_squared * spread, nats)
+
+
+def _bitwise_nats_of_one(link: Link, receiver: Link | None, bits: Array, nodes: int) -> Array:
+    believed = link if receiver is None else receiver
+    noise, weights = noise_quadrature(link.delta, link.sigma, nodes)
+
+    def surprises(items: tuple[Array, Array]) -> Array:
+        sent, sent_bits = items
+        _, logs = log_likelihoods_around(believed, sent, noise)
+        agreeing = jnp.where(
+            sent_bits[:, :, None] == bits.T[None], believed.priors[None, None], 0.0
+        )
+        right = weighted_sum(logs[:, :, None], agreeing[:, None], -1).log()
+        total = weighted_sum(logs, believed.priors, -1).log()
+        return ((total[..., None] - right).sum(-1) * weights[None]).sum(-1)
+
+    priors = link.priors / link.priors.sum()
+    lost = map_in_slices(surprises, (link.symbols, bits), nodes * bits.size)
+    log_priors, lost = (jnp.where(priors > 0, x, 0.0) for x in (safe_log(priors), lost))
+    return -(priors * (log_priors + lost)).sum()
+
+
+def _in_bits(nats_of_one: Callable[[Link], Array], link: Link, cost: int) -> Array:
+    nats = map_in_slices(jax.vmap(nats_of_one), rescaled(flattened(link))[0], cost)
+    nats -= lax.stop_gradient(jnp.minimum(nats, 0.0))  # A useless link may round below zero.
     return checks.nan_unless(is_valid(link), nats.reshape(link.shape) / math.log(2))
 
 
-@jax.jit
+@entry_point()
 def _mutual_information(link: Link) -> Array:
-    return _in_bits(
-        link, map_in_slices(jax.vmap(_nats_of_one), flattened(link), _NODES * link.order**2)
-    )
+    return _in_bits(_nats_of_one, link, _NODES * link.order**2)
 
 
-@jax.jit
+@entry_point()
 def _capacity(link: Link) -> Array:
-    return _in_bits(link, map_in_slices(jax.vmap(_capacity_nats_of_one), flattened(link), _NODES))
+    return _in_bits(_capacity_nats_of_one, link, _NODES)
+
+
+@entry_point()
+def _bitwise_information(link: Link, receiver: Link | None, labels: Array) -> Array:
+    bits, nodes = label_bits(labels), _NODES if receiver is None else _MISMATCHED_NODES
+    of_each = jax.vmap(partial(_bitwise_nats_of_one, bits=bits, nodes=nodes))
+    cost = nodes * link.order * bits.size
+    nats = map_in_slices(lambda pair: of_each(*pair), flat_pair(link, receiver), cost)
+    valid = is_valid_pair(link, receiver) & is_permutation(labels)
+    return checks.nan_unless(valid, nats.reshape(link.shape) / math.log(2))

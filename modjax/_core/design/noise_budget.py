@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.analysis.error_rates import log_error_probability, log_guessing_error
-from modjax._core.link.batches import aligned
+from modjax._core.link.batches import aligned, rescaled, scaled
 from modjax._core.link.link import Link, checked, checked_with, is_valid
 from modjax._core.numerics import checks
+from modjax._core.numerics.meshes import entry_point, varying_like
 from modjax._core.numerics.types import FIXED_RULES, ArrayLike, FixedRule, Rule
+from modjax._core.wrapped.units import unit_scale
 
 _BRACKET = (math.log(1e-12), math.log(2.0))
 """Of ln σ/Δ. At the upper end, the channel is useless to every digit."""
@@ -48,8 +49,7 @@ def snr_db(link: Link) -> Array:
     >>> print(f"{mj.snr_db(mj.binary(delta=np.sqrt(12), sigma=0.1)):.1f}")
     20.0
     """
-    link = checked(link)
-    return checks.nan_unless(is_valid(link), 20 * jnp.log10(_uniform_rms(link) / link.sigma))
+    return _snr_db(checked(link))
 
 
 def sigma_at_snr(link: Link, snr_db: ArrayLike) -> Array:
@@ -60,7 +60,18 @@ def sigma_at_snr(link: Link, snr_db: ArrayLike) -> Array:
     >>> print(f"{mj.sigma_at_snr(mj.binary(delta=np.sqrt(12), sigma=1.0), 20):.3f}")
     0.100
     """
-    link, level = aligned(*checked_with(link, "snr_db", snr_db))
+    return _sigma_at_snr(*checked_with(link, "snr_db", snr_db))
+
+
+@entry_point()
+def _snr_db(link: Link) -> Array:
+    link, _ = rescaled(link)
+    return checks.nan_unless(is_valid(link), 20 * jnp.log10(_uniform_rms(link) / link.sigma))
+
+
+@entry_point()
+def _sigma_at_snr(link: Link, level: Array) -> Array:
+    link, level = aligned(link, level)
     sigma = _uniform_rms(link) * jnp.exp(-level * (math.log(10) / 20))
     return checks.nan_unless(is_valid(link) & checks.is_finite(level), sigma)
 
@@ -69,9 +80,11 @@ def _uniform_rms(link: Link) -> Array:
     return link.delta / math.sqrt(12)
 
 
-@partial(jax.jit, static_argnums=2)
+@entry_point(2)
 def _required_sigma(link: Link, log_pe: Array, rule: Rule) -> Array:
     link, log_pe = aligned(link, log_pe)
+    valid, scale = is_valid(link), unit_scale(link.delta, link.delta)
+    link = scaled(link, scale)
 
     def excess(log_ratio: Array) -> Array:
         """Rises with σ, and is nearly linear in ln σ."""
@@ -81,13 +94,14 @@ def _required_sigma(link: Link, log_pe: Array, rule: Rule) -> Array:
     start = jnp.full(
         jnp.broadcast_shapes(link.shape, log_pe.shape), -math.log(4 * link.order), log_pe.dtype
     )
+    start = varying_like(start, link)
     log_ratio, miss = lax.custom_root(
         excess, start, _bracketed_newton, lambda slope, y: y / slope(jnp.ones_like(y)), has_aux=True
     )
-    reached = is_valid(link) & (jnp.abs(miss) < math.sqrt(jnp.finfo(miss.dtype).eps))
+    reached = valid & (jnp.abs(miss) < math.sqrt(jnp.finfo(miss.dtype).eps))
     if rule == "map":
         reached &= log_pe < log_guessing_error(link)
-    return checks.nan_unless(reached, link.delta * jnp.exp(log_ratio))
+    return checks.nan_unless(reached, link.delta * jnp.exp(log_ratio) / scale)
 
 
 def _bracketed_newton(rising: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
@@ -105,6 +119,6 @@ def _bracketed_newton(rising: Callable[[Array], Array], start: Array) -> tuple[A
         return guess, low, high, value, searching, steps + 1
 
     low, high = (jnp.full_like(start, end) for end in _BRACKET)
-    state = (start, low, high, start, jnp.ones_like(start, bool), 0)
+    state = varying_like((start, low, high, start, jnp.ones_like(start, bool), 0), start)
     x, _, _, value, _, _ = lax.while_loop(lambda s: s[4].any() & (s[5] < _MAX_STEPS), step, state)
     return x, value

@@ -1,12 +1,14 @@
 """Tomlinson-Harashima precoding."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics import checks
+from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.labelled_axes import axes_of, common_axes
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ArrayLike, EitherArray
 from modjax._core.wrapped.circle import exact_wrap
+from modjax._core.wrapped.integers import as_points
 
 
 def precode(x: ArrayLike, taps: ArrayLike, delta: ArrayLike) -> Array:
@@ -29,25 +31,27 @@ def precode(x: ArrayLike, taps: ArrayLike, delta: ArrayLike) -> Array:
     >>> mj.precode([3.0, -3.0, 1.0], taps=[1.0, 0.5], delta=8.0).tolist()
     [3.0, 3.5, -0.75]
     """
-    x, taps, delta = checks.as_floats(x=x, taps=taps, delta=delta)
+    common_axes(x=axes_of(x, 1), taps=axes_of(taps, 1), delta=axes_of(delta))
+    (x, taps, exact_delta), dtype = checks.as_numbers(x=x, taps=taps, delta=delta)
+    taps, delta = (arrays.cast(array, dtype) for array in (taps, exact_delta))
     if x.ndim == 0:
         raise ValueError("x must have shape (..., N) with time last, got a scalar")
     if taps.ndim == 0 or taps.shape[-1] == 0:
         raise ValueError(f"taps must have shape (..., L) with L ≥ 1, got {taps.shape}")
     checks.common_shape(x=x.shape[:-1], taps=taps.shape[:-1], delta=delta.shape)
-    checks.require_finite("x", x)
     checks.require_finite("taps", taps)
     checks.require("taps", taps, _is_monic, "begin with 1 (divide them by the first)")
     checks.require_positive("delta", delta)
-    return _precode(x, taps, delta)
+    return _precode(as_points("x", x, exact_delta[..., None], dtype), taps, delta[..., None])
 
 
 def _is_monic(taps: EitherArray) -> EitherArray:
     return abs(taps[..., 0] - 1) <= 1e-6
 
 
-@jax.jit
+@entry_point()
 def _precode(x: Array, taps: Array, delta: Array) -> Array:
+    delta = delta[..., 0]
     batch = jnp.broadcast_shapes(x.shape[:-1], taps.shape[:-1], delta.shape)
     x, taps = (jnp.broadcast_to(a, (*batch, a.shape[-1])) for a in (x, taps))
     echoes = taps[..., 1:]

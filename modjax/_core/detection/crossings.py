@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from modjax._core.numerics.meshes import varying_like
 from modjax._core.wrapped.circle import forward_gap
 from modjax._core.wrapped.density_series import deciding_sigma, log_density_ratio
 
@@ -20,8 +21,8 @@ def _lead(shift: Array, gap: Array, sigma: Array) -> Array:
     """ln of the second density over the first, in units of Δ. It is odd, and concave on (0, ½)."""
     d0, d1 = shift - gap / 2, shift + gap / 2
     turns0, turns1 = jnp.round(lax.stop_gradient(d0)), jnp.round(lax.stop_gradient(d1))
-    one = jnp.ones((), shift.dtype)
-    return log_density_ratio(d0 - turns0, d1 - turns1, gap + (turns0 - turns1), one, sigma)
+    d0, d1, one = d0 - turns0, d1 - turns1, jnp.ones((), shift.dtype)
+    return log_density_ratio(d0, d1, gap + (turns0 - turns1), d0 + d1, one, sigma)
 
 
 def _lead_and_slope(shift: Array, gap: Array, sigma: Array) -> tuple[Array, Array]:
@@ -58,7 +59,7 @@ def find_shift(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> tuple
     shift, _, _ = lax.while_loop(
         lambda state: state[1].any() & (state[2] < _MAX_STEPS),
         newton_step,
-        (jnp.zeros_like(gap), target > 0, 0),
+        varying_like((jnp.zeros_like(gap), target > 0, 0), (gap, sigma, target)),
     )
     found = shift < 0.5
     return jnp.where(found, jnp.sign(log_odds) * shift, 0.0), found

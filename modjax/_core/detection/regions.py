@@ -1,6 +1,5 @@
 """Decision regions: the upper envelope of the weighted densities, for any number of symbols."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.detection.crossings import differentiable_shift, find_shift
-from modjax._core.link.batches import flattened
+from modjax._core.link.batches import flattened, rescaled
 from modjax._core.link.link import Link, checked, is_valid, with_equal_priors
 from modjax._core.numerics import checks
 from modjax._core.numerics.logspace import safe_log
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import FIXED_RULES, FixedRule, Rule
 from modjax._core.wrapped.circle import exact_wrap, forward_gap, nearest_image
@@ -75,15 +75,16 @@ def _regions_of_one(link: Link) -> Regions:
     return Regions(start, width, jnp.where(used, arcs.owner, -1))
 
 
-@partial(jax.jit, static_argnums=1)
+@entry_point(1)
 def regions_of(link: Link, rule: Rule) -> Regions:
+    link, scale = rescaled(link)
     believed = flattened(with_equal_priors(link) if rule == "ml" else link)
     flat = map_in_slices(jax.vmap(_regions_of_one), believed, link.order**2)
     start, width, symbol = (x.reshape(*link.shape, 2 * link.order - 2) for x in flat)
     valid = is_valid(link)[..., None]
     return Regions(
-        checks.nan_unless(valid, start),
-        checks.nan_unless(valid, width),
+        checks.nan_unless(valid, start / scale[..., None]),
+        checks.nan_unless(valid, width / scale[..., None]),
         jnp.where(valid, symbol, -1),
     )
 

@@ -7,6 +7,8 @@ a poor channel, so a primal-dual Newton method finds the same point in a few doz
 import jax.numpy as jnp
 from jax import Array, lax
 
+from modjax._core.numerics.meshes import varying_like
+
 _MAX_STEPS = 200
 
 
@@ -61,7 +63,7 @@ def _interior_point(likelihoods: Array) -> Array:
     weights, slack, _, _ = lax.while_loop(
         lambda state: state[2] & (state[3] < _MAX_STEPS),
         step,
-        (start, jnp.ones_like(start), jnp.array(True), 0),
+        varying_like((start, jnp.ones_like(start), jnp.array(True), 0), likelihoods),
     )
     weights = jnp.where(weights < jnp.minimum(slack, eps**0.75), 0.0, weights)
     return weights / weights.sum()

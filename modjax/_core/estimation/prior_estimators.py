@@ -1,7 +1,5 @@
 """Learning the priors from received samples."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +7,12 @@ from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
 from modjax._core.analysis.crossovers import log_crossovers, log_ml_error
-from modjax._core.analysis.information import log_likelihoods_around, noise_quadrature
+from modjax._core.analysis.information import noise_quadrature
 from modjax._core.detection.crossings import split_circle
 from modjax._core.detection.decision_rules import map_decision
 from modjax._core.detection.soft_outputs import evidence, is_usable, log_odds
 from modjax._core.estimation.mixture_weights import most_likely_weights
-from modjax._core.link.batches import aligned, flattened
+from modjax._core.link.batches import aligned, flattened, rescaled, rescaled_with
 from modjax._core.link.link import (
     Link,
     batch_axes,
@@ -27,8 +25,11 @@ from modjax._core.link.link import (
 )
 from modjax._core.numerics import checks
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import ESTIMATORS, ArrayLike, Estimator
+from modjax._core.wrapped import density_series
+from modjax._core.wrapped.circle import offset
 from modjax._core.wrapped.integers import as_points
 
 _ROUNDS = 8
@@ -121,9 +122,9 @@ def believing(link: Link, y: Array, estimator: Estimator) -> Link:
     return with_priors(link, estimate(with_equal_priors(link), y))
 
 
-@partial(jax.jit, static_argnums=2)
+@entry_point(2)
 def _estimate(link: Link, y: Array, estimator: Estimator) -> Array:
-    priors = believing(link, y, estimator).priors[..., 0, :]
+    priors = believing(*rescaled_with(link, y), estimator).priors[..., 0, :]
     return checks.nan_unless(is_usable(link, y).all(-1, keepdims=True), priors)
 
 
@@ -162,18 +163,29 @@ def _maximum_likelihood(link: Link, y: Array) -> Array:
 def _fisher_information(link: Link) -> Array:
     """The integral as an average over (f₀ + f₁)/2, which covers both peaks at any prior."""
     noise, weights = noise_quadrature(link.delta, link.sigma)
-    _, logs = log_likelihoods_around(link, link.symbols, noise)
-    f0, f1 = jnp.exp(logs[..., 0]), jnp.exp(logs[..., 1])
-    mixture = link.priors[0] * f0 + link.priors[1] * f1
-    return (weights[None] * (f0 - f1) ** 2 / (mixture * (f0 + f1))).sum()
+    spacing = offset(link.symbols[1], link.symbols[0], link.delta)
+    # ln f₀/f₁ around h₀. The density is even, so around h₁ it takes the opposite values.
+    ratio = _log_ratio(noise, spacing, link.delta, link.sigma)
+    own, other = jax.nn.sigmoid(ratio), jax.nn.sigmoid(-ratio)
+    pi0, pi1 = link.priors
+    mixtures = 1 / (pi0 * own + pi1 * other) + 1 / (pi1 * own + pi0 * other)
+    return (weights * jnp.tanh(ratio / 2) ** 2 * mixtures).sum()
 
 
-@jax.jit
+def _log_ratio(y: Array, spacing: Array, delta: Array, sigma: Array) -> Array:
+    """ln f(y)/f(y - spacing), which keeps its relative precision however little it says."""
+    ratio = density_series.log_likelihood_ratio(y, jnp.zeros_like(spacing), spacing, delta, sigma)
+    close = jnp.abs(spacing) < float(jnp.finfo(y.dtype).eps) ** (1 / 3) * jnp.minimum(
+        sigma, delta / 3
+    )
+    return jnp.where(close, spacing * density_series.score(y - spacing / 2, delta, sigma), ratio)
+
+
+@entry_point()
 def _bound(link: Link, samples: Array) -> Array:
     link, samples = aligned(link, samples)
-    information = map_in_slices(jax.vmap(_fisher_information), flattened(link), 1024).reshape(
-        link.shape
-    )
+    links, _ = rescaled(flattened(link))
+    information = map_in_slices(jax.vmap(_fisher_information), links, 1024).reshape(link.shape)
     return checks.nan_unless(
         is_valid(link) & checks.is_positive(samples), 1 / (samples * information)
     )

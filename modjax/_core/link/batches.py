@@ -27,8 +27,12 @@ def rescaled(link: Link) -> tuple[Link, Array]:
     Every formula works in this unit, so that neither results nor derivatives depend on the user's.
     """
     scale = unit_scale(link.delta, link.sigma)
+    return scaled(link, scale), scale
+
+
+def scaled(link: Link, scale: Array) -> Link:
     symbols = link.symbols * scale[..., None]
-    return assemble(symbols, link.priors, link.delta * scale, link.sigma * scale), scale
+    return assemble(symbols, link.priors, link.delta * scale, link.sigma * scale)
 
 
 def rescaled_with(link: Link, y: AnyArray) -> tuple[Link, Array]:

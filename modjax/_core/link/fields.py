@@ -95,7 +95,7 @@ def unless_swapped(symbols: Array, delta: Array) -> Array:
         return symbols
 
     def looks_swapped(symbols: Any, delta: Any) -> Any:
-        even = even_symbols(symbols.shape[-1], delta)
+        even: Any = even_symbols(symbols.shape[-1], delta)
         return (abs(symbols.swapaxes(-1, -2) - even) <= 1e-6 * abs(even)).all()
 
     if not (checks.is_local(symbols) and checks.is_local(delta)):

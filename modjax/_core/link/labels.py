@@ -18,7 +18,7 @@ def checked_labels(labels: ArrayLike | None, order: int) -> AnyArray:
         return indices ^ (indices >> 1)
 
     labels = checks.as_array("labels", labels)
-    if not checks.is_traced(labels):
+    if checks.is_local(labels):
         labels = np.asarray(labels)
     if labels.shape == (order, width):
         checks.require("labels", labels, lambda bit: (bit == 0) | (bit == 1), "hold bits, 0 or 1")
@@ -36,7 +36,7 @@ def is_permutation(labels: Array) -> Array:
     return (jnp.sort(labels) == jnp.arange(len(labels), dtype=labels.dtype)).all()
 
 
-def label_bits(labels: Array) -> Array:
-    """Shape (M, log2 M), most significant bit first."""
-    places = jnp.arange(len(labels).bit_length() - 2, -1, -1, dtype=labels.dtype)
-    return (labels[:, None] >> places[None]) & 1
+def label_bits(labels: Array, order: int | None = None) -> Array:
+    """Shape (..., log2 M), most significant bit first. By default `labels` holds all M."""
+    places = jnp.arange((order or len(labels)).bit_length() - 2, -1, -1, dtype=labels.dtype)
+    return (labels[..., None] >> jnp.expand_dims(places, range(labels.ndim))) & 1

@@ -6,11 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from modjax._core.numerics.logspace import weighted_sum
 from modjax._core.numerics.polynomials import polynomial
+from modjax._core.numerics.quadrature import gauss_legendre
 from modjax._core.wrapped import density_series
 from modjax._core.wrapped.circle import offset
 
 _FAR_TAIL = 8.0
+_SHORT_ARC_NODES = 7
 
 
 def log_arc_probability(
@@ -31,6 +34,21 @@ def log_arc_probability(
     empty = (width <= 0) | (mantissa <= 0)
     log_mass = jnp.where(narrow, exponent, 0.0) + jnp.log(jnp.where(empty, 1.0, mantissa))
     return jnp.where(width >= delta, 0.0, jnp.where(empty, -jnp.inf, log_mass))
+
+
+def log_probability_of_any_arc(
+    start: Array, stop: Array, width: Array, delta: Array, sigma: Array
+) -> Array:
+    """`log_arc_probability` for equal shapes, also for an arc so short that its ends cancel."""
+    origin = offset(start, jnp.zeros_like(start), delta)
+    # Over a short arc, the density changes by a factor of about e at most.
+    short = (width / sigma * (jnp.abs(origin) / sigma + 1) < 1) & (width < delta / 8) & (width > 0)
+    length = jnp.where(short, width, jnp.minimum(sigma, delta))
+    nodes, weights = gauss_legendre(origin, length, _SHORT_ARC_NODES)
+    logs = density_series.log_relative_density(nodes, delta[None], sigma[None])
+    shares = lax.stop_gradient(weights / length[None])
+    by_quadrature = weighted_sum(logs, shares, 0).log() + (jnp.log(length) - jnp.log(delta))
+    return jnp.where(short, by_quadrature, log_arc_probability(start, stop, width, delta, sigma))
 
 
 def _by_images(ends: Array, laps: Array, delta: Array, sigma: Array) -> tuple[Array, Array]:

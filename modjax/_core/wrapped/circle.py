@@ -51,6 +51,26 @@ def offset(a: Array, b: Array, delta: Array) -> Array:
     return (a - seam) - (b + seam)
 
 
+def offset_sum(y: Array, a: Array, b: Array, rough: Array, delta: Array) -> Array:
+    """offset(y, a) + offset(y, b), given its `rough` value, and precise where the two cancel.
+
+    That is beside the midpoints of a and b, so this is twice the distance from the one in question.
+    """
+    y, a, b = (nearest_image(x, delta) for x in (y, a, b))
+    a_is_larger = jnp.abs(a) > jnp.abs(b)
+    pair, pair_error = _sum_and_error(jnp.where(a_is_larger, a, b), jnp.where(a_is_larger, b, a))
+    turns = jnp.round(lax.stop_gradient((2 * y - pair - rough) * (1 / delta)))
+    middle, middle_error = _sum_and_error(turns * delta, pair)
+    # In this order XLA finds no two constants to add first, should the link be one.
+    return ((2 * y - middle) - middle_error) - pair_error
+
+
+def _sum_and_error(larger: Array, smaller: Array) -> tuple[Array, Array]:
+    """A rounded sum and what it lacks, by Dekker's method. `larger` may also be 0."""
+    total = larger + smaller
+    return total, lax.stop_gradient(smaller - (total - larger))
+
+
 def forward_gap(a: Array, b: Array, delta: Array) -> Array:
     """The distance from a to b in the increasing direction, in [0, Δ]."""
     gap = offset(b, a, delta)

@@ -7,16 +7,19 @@ Arguments must have equal ranks, or be scalars.
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.numerics.polynomials import log1p_difference, quick_exp, sin_pi
-from modjax._core.wrapped.circle import offset
+from modjax._core.wrapped.circle import offset, offset_sum
 
 SWITCH = 1 / 3
 """The σ/Δ at which the series changes. There, the first term left out of either is below 1e-23."""
 IMAGES = 3
 HARMONICS = 4
+_BEYOND_NOISE = 9.3
+"""In σ. Nearer offsets add precisely enough, and a simulation's counts depend on how they round."""
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
@@ -72,19 +75,33 @@ def log_relative_density(x: Array, delta: Array, sigma: Array) -> Array:
     return jnp.where(narrow, gaussian, 0.0) + jnp.log1p(_correction(distance, delta, sigma))
 
 
+def score(x: Array, delta: Array, sigma: Array) -> Array:
+    """d ln f / dx."""
+    return jax.jvp(lambda at: log_relative_density(at, delta, sigma), (x,), (jnp.ones_like(x),))[1]
+
+
+def noise_reach(delta: Array, sigma: Array) -> Array:
+    """How far from 0 an average over the noise must go. Less than 1e-16 of it lies beyond 8.5σ."""
+    return jnp.where(delta < 17 * sigma, delta / 2, 8.5 * sigma)
+
+
 def log_likelihood_ratio(y: Array, h0: Array, h1: Array, delta: Array, sigma: Array) -> Array:
     """ln f(y - h0) / f(y - h1)."""
     d0, d1, spacing = offset(y, h0, delta), offset(y, h1, delta), offset(h0, h1, delta)
     # This is d1 - d0, free of their rounding errors, which would swamp a small spacing.
     difference = spacing + delta * jnp.round(lax.stop_gradient((d1 - d0 - spacing) * (1 / delta)))
-    return log_density_ratio(d0, d1, difference, delta, sigma)
+    far = jnp.minimum(jnp.abs(d0), jnp.abs(d1)) > _BEYOND_NOISE * sigma
+    total = jnp.where(far, offset_sum(y, h0, h1, d0 + d1, delta), d0 + d1)
+    return log_density_ratio(d0, d1, difference, total, delta, sigma)
 
 
-def log_density_ratio(d0: Array, d1: Array, difference: Array, delta: Array, sigma: Array) -> Array:
-    """ln f(d0)/f(d1) for wrapped offsets, given a precise `difference` d1 - d0."""
+def log_density_ratio(
+    d0: Array, d1: Array, difference: Array, total: Array, delta: Array, sigma: Array
+) -> Array:
+    """ln f(d0)/f(d1) for wrapped offsets, given d1 - d0 and d0 + d1 precisely."""
     narrow, image_sigma, _ = regimes(delta, sigma)
     scale = jnp.where(narrow, 1 / image_sigma, 0.0)
-    gaussian = (difference * scale) * ((d0 + d1) * scale) / 2
+    gaussian = (difference * scale) * (total * scale) / 2
     return gaussian + log1p_difference(*(_correction(jnp.abs(d), delta, sigma) for d in (d0, d1)))
 
 

@@ -38,6 +38,21 @@ def as_symbols(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     return jnp.where(exact, floats, reduced)
 
 
+def difference(end: AnyArray, start: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+    """end - start as floats, with nothing rounded before the two have cancelled."""
+    terms: list[tuple[float, AnyArray]] = []
+    for sign, x in ((1, end), (-1, start)):
+        if arrays.holds_integers(x):
+            terms += [(n, sign * piece) for n, piece in enumerate(reversed(_pieces(x, dtype)))]
+        else:
+            terms.append((np.inf, sign * arrays.cast(x, dtype)))
+    shape = np.broadcast_shapes(end.shape, start.shape)
+    total: Any = np.zeros(shape, dtype)
+    for _, term in sorted(terms, key=lambda item: -item[0]):
+        total = total + term.reshape((1,) * (len(shape) - term.ndim) + term.shape)
+    return total
+
+
 def _is_exact(integers: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     floats = arrays.cast(integers, dtype)
     if checks.is_traced(integers):

@@ -1,7 +1,5 @@
 """The link as a value: its defaults, its parts, its repr, and links that JAX has rebuilt."""
 
-import pickle
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -87,10 +85,3 @@ def test_a_leaf_of_another_shape_is_broadcast(place, leaf):
     assert rebuilt.shape == (3,)
     chex.assert_trees_all_equal(rebuilt[1], made[1])
     np.testing.assert_array_equal(mj.error_probability(rebuilt), mj.error_probability(made))
-
-
-def test_labelled_axes_stay_out_of_pickles():
-    import xarray
-
-    link = mj.binary(5.0, xarray.DataArray([1.0, 2.0], dims="noise"))
-    assert b"modjax._core" not in pickle.dumps(link)

@@ -43,6 +43,7 @@ def test_logpdf_and_two_derivatives_match_mpmath(dtype):
 
     assert_close(wrapped_normal.logpdf(*points.T), value)
     assert_close(jax.vmap(jax.grad(logpdf))(points) * sigma, gradient, "gradient", by_row=True)
+    assert_close(wrapped_normal.score(*points.T) * sigma[:, 0], gradient[:, 0], "gradient")
     curvature = jax.jit(jax.vmap(jax.hessian(logpdf)))(points) * sigma[..., None] ** 2
     assert_close(curvature, hessian, "hessian", by_row=True)
 

@@ -1,0 +1,81 @@
+"""From bits to the indices of symbols, and back."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from modjax._core.link.labels import checked_labels, is_permutation, label_bits
+from modjax._core.link.link import Link, checked
+from modjax._core.numerics import checks
+from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray
+
+
+def bits_to_indices(link: Link, bits: ArrayLike, labels: ArrayLike | None = None) -> Array:
+    """The symbol whose label is each group of bits.
+
+    Args:
+        link: A link whose order M is a power of two. Nothing else about it matters.
+        bits: Zeros and ones of shape (..., log2 M), most significant first as in `bit_llrs`.
+        labels: As in `bit_llrs`; Gray labels by default.
+
+    Returns:
+        Indices of shape (...), for `modulate`; -1 where a traced input is bad.
+
+    >>> mj.bits_to_indices(mj.pam(4, delta=8.0, sigma=0.5), [[0, 1], [1, 0]]).tolist()
+    [1, 3]
+    """
+    order = checked(link).order
+    labels, bits = checked_labels(labels, order), checks.as_array("bits", bits)
+    width = order.bit_length() - 1
+    if bits.shape[-1:] != (width,):
+        raise ValueError(
+            f"bits must have shape (..., {width}) for {order} symbols, got {bits.shape}"
+        )
+    _require_below("bits", bits, 2, "be 0 or 1")
+    return _to_indices(bits, labels)
+
+
+def indices_to_bits(link: Link, indices: ArrayLike, labels: ArrayLike | None = None) -> Array:
+    """The bits of each symbol's label: the inverse of `bits_to_indices`.
+
+    Args:
+        link: A link whose order M is a power of two. Nothing else about it matters.
+        indices: Whole numbers from 0 to M - 1, of any shape (...).
+        labels: As in `bit_llrs`; Gray labels by default.
+
+    Returns:
+        Integers of shape (..., log2 M), most significant first; -1 where a traced input is bad.
+
+    >>> mj.indices_to_bits(mj.pam(4, delta=8.0, sigma=0.5), [1, 3]).tolist()
+    [[0, 1], [1, 0]]
+    """
+    order = checked(link).order
+    labels, indices = checked_labels(labels, order), checks.as_array("indices", indices)
+    _require_below("indices", indices, order, f"be whole numbers from 0 to {order - 1}")
+    return _to_bits(indices, labels)
+
+
+def _is_below(values: EitherArray, count: int) -> EitherArray:
+    """Where the values are whole numbers from 0 to `count` - 1."""
+    wide = values if values.dtype == np.float64 else values.astype(np.float32)
+    return (wide >= 0) & (wide < count) & (wide == wide.round())
+
+
+def _require_below(name: str, values: AnyArray, count: int, rule: str) -> None:
+    checks.require(name, values, lambda given: _is_below(given, count), rule)
+
+
+@entry_point()
+def _to_indices(bits: Array, labels: Array) -> Array:
+    label, valid = jnp.zeros((), jnp.int32), is_permutation(labels)
+    for bit in jnp.unstack(bits, axis=-1):
+        label, valid = 2 * label + bit.astype(jnp.int32), valid & _is_below(bit, 2)
+    return jnp.where(valid, jnp.argsort(labels).astype(jnp.int32).take(label, mode="clip"), -1)
+
+
+@entry_point()
+def _to_bits(indices: Array, labels: Array) -> Array:
+    label = labels.take(indices.astype(jnp.int32), mode="clip")
+    valid = _is_below(indices, len(labels)) & is_permutation(labels)
+    return jnp.where(valid[..., None], label_bits(label, len(labels)), -1)

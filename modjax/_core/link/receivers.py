@@ -1,0 +1,58 @@
+"""A link beside the link that a mismatched receiver believes in."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jax import Array
+
+from modjax._core.link.batches import flattened, rescaled, scaled
+from modjax._core.link.fields import broadcast
+from modjax._core.link.link import Link, as_type, assemble, batch_axes, checked, is_valid
+from modjax._core.numerics import checks
+from modjax._core.numerics.labelled_axes import common_axes
+from modjax._core.numerics.types import EitherArray
+
+
+def checked_pair(link: Link, receiver: Link | None) -> tuple[Link, Link | None]:
+    """Check both, and give them one batch shape and floating type."""
+    link = checked(link)
+    if receiver is None:
+        return link, None
+    receiver = checked(receiver, "receiver")
+    if receiver.order != link.order:
+        raise ValueError(
+            f"receiver must have the link's {link.order} symbols, got {receiver.order}"
+        )
+    common_axes(link=batch_axes(link), receiver=batch_axes(receiver))
+    shape = checks.common_shape(link=link.shape, receiver=receiver.shape)
+    if checks.is_local(link.delta) and checks.is_local(receiver.delta):
+        matches = partial(_same_delta, np.asarray(link.delta))
+        checks.require(
+            "receiver.delta", np.broadcast_to(receiver.delta, shape), matches, "equal link.delta"
+        )
+    dtype = np.promote_types(link.delta.dtype, receiver.delta.dtype)
+    link, receiver = (
+        assemble(*broadcast(*jax.tree.leaves(as_type(x, dtype)), shape=shape))
+        for x in (link, receiver)
+    )
+    return link, receiver
+
+
+def is_valid_pair(link: Link, receiver: Link | None) -> Array:
+    if receiver is None:
+        return is_valid(link)
+    return is_valid(link) & is_valid(receiver) & _same_delta(link.delta, receiver.delta)
+
+
+def flat_pair(link: Link, receiver: Link | None) -> tuple[Link, Link | None]:
+    """Both along one batch axis, in the link's rescaled unit and with its Δ."""
+    link, scale = rescaled(flattened(link))
+    if receiver is None:
+        return link, None
+    receiver = scaled(flattened(receiver), scale)
+    return link, assemble(receiver.symbols, receiver.priors, link.delta, receiver.sigma)
+
+
+def _same_delta(first: EitherArray, second: EitherArray) -> EitherArray:
+    return abs(first - second) <= 1e-6 * first

@@ -1,0 +1,13 @@
+"""Gauss and Legendre's rule on a batch of intervals."""
+
+import numpy as np
+from jax import Array
+
+
+def gauss_legendre(start: Array, width: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights along a new first axis."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    places, shares = (
+        (x / 2).astype(width.dtype).reshape(count, *[1] * width.ndim) for x in (nodes + 1, weights)
+    )
+    return start[None] + width[None] * places, width[None] * shares

@@ -1,0 +1,29 @@
+"""`jax.debug_nans` finds a user's NaN only if modjax makes none, even on a branch not taken."""
+
+import jax
+import numpy as np
+import pytest
+from calls import EVERY_PATH
+
+import modjax as mj
+
+QUICK = ("wrap", "logpdf", "llr")
+SEARCHES = {
+    "optimize_symbols": lambda link, _: mj.optimize_symbols(link, max_steps=2).log_pe,
+    "power limit": lambda link, _: mj.optimize_symbols(link, max_power=1, max_steps=2).log_pe,
+}
+"""Without jit, thousands of steps would take hours."""
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in EVERY_PATH]
+)
+def test_no_operation_makes_a_nan(name):
+    # Ordinary, narrow and wide noise; then a zero prior, and symbols that coincide.
+    link = mj.binary(5.0, [1, 0.01, 50, 1, 1], [0.3, 0.5, 0.5, 0, 0.4], h1=[1, 1.25, 1, 1, -1.25])
+    y = np.array([1.0, -2.5, 0.0, 2.5, -1.25])
+    if name == "required_sigma":  # Its answer for coinciding symbols is NaN.
+        link = link.replace(symbols=[-1, 1])
+    with jax.debug_nans(True), jax.disable_jit():
+        results = (EVERY_PATH | SEARCHES)[name](link, y[:, None] if name == "estimate_prior" else y)
+    assert not any(np.isnan(x).any() for x in jax.tree.leaves(results))
