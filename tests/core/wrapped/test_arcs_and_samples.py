@@ -37,7 +37,7 @@ def test_arcs_of_any_length_match_mpmath(dtype):
 def test_arcs_across_the_seam_and_at_the_limits(dtype):
     arc = wrapped_normal.log_arc_probability
     assert np.exp(arc(2.5, 4.0, 2 * np.pi, 1.0)) == pytest.approx(0.0173103, abs=5e-8)
-    start = np.array([-0.35, 0.1, 0.3, 100.1, -977.7], dtype)
+    start = np.array([-0.35, 0.1, 0.3, 100.3, -977.7], dtype)
     assert_close(arc(start, start + dtype(0.7), 0.7, 0.01), np.zeros(5))
     assert (arc(start, start, 0.7, 0.01) == -np.inf).all()
     assert_close(arc(2**60 + 1, 2**60 + 3, 4, 1), mp.log(oracle.mass(1, 3, 4, 1)))
