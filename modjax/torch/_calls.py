@@ -1,0 +1,189 @@
+"""Turning a call into a program and its tensors.
+
+`torch.compile` traces this file, so the paths for tensors and Python's numbers use neither JAX nor
+NumPy. Numbers travel as tensors, so that a new value compiles nothing.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+import torch
+from torch import Tensor
+
+import modjax as mj
+from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
+from modjax.torch import _operator
+from modjax.torch._kernel import CPU
+from modjax.torch._programs import Node
+
+_OPTIONS = frozenset(
+    {"axis", "block", "estimator", "max_steps", "method", "name", "order", "power", "rule"}
+    | {"seed", "shape", "starts"}
+)
+"""The arguments that JAX needs to be concrete."""
+_THREEFRY = "threefry2x32"
+
+
+class Deferred:
+    """A call that is made anew within each call that it is passed to."""
+
+    _function: str
+    _arguments: dict[str, Any]
+
+
+def call_for_all(function: str, /, **arguments: object) -> tuple[Tensor, ...]:
+    """The arrays that a function of modjax returns, as tensors."""
+    along_an_axis = function in ("precode", "estimate_prior") or (
+        function == "decide" and arguments["rule"] == "estimated"
+    )
+    operands = _Operands(broadcasts=not along_an_axis)
+    expression = operands.call(function, arguments)
+    operands.require_one_device()
+    precision = "float64" if operands.is_double() else "float32"
+    node, dtype = ("evaluate", precision, expression), getattr(torch, precision)
+    if torch.compiler.is_compiling():
+        from modjax.torch import _compiling
+
+        return _compiling.apply(node, _compiling.stacked(operands.floats, dtype), *operands.tensors)
+    floats = torch.tensor(operands.floats, dtype=dtype, device=CPU)
+    return _operator.apply(node, floats, *operands.tensors)
+
+
+def call(function: str, /, **arguments: object) -> Tensor:
+    return call_for_all(function, **arguments)[0]
+
+
+def require_link(name: str, link: object) -> None:
+    if isinstance(link, Deferred):
+        return
+    problem = f"{name} must be a modjax.torch.Link, got "
+    if isinstance(link, mj.Link):
+        raise TypeError(
+            f"{problem}a modjax.Link, which holds JAX arrays; make it with modjax.torch, or "
+            "convert it with modjax.torch.Link(link.symbols, link.priors, link.delta, link.sigma)"
+        )
+    remedy = "; call the module to get its link" if isinstance(link, torch.nn.Module) else ""
+    raise TypeError(f"{problem}{type(link).__name__}{remedy}")
+
+
+class _Operands:
+    """Collects tensors, while its methods return the expressions that will take them in turn."""
+
+    def __init__(self, broadcasts: bool) -> None:
+        self.broadcasts = broadcasts
+        self.axes: Axes = ()
+        """The labelled axes met so far. Tensors lose the labels, so they are compared here."""
+        self.floats: list[float] = []
+        self.tensors: list[Tensor] = []
+        self.given: list[Tensor] = []
+        """The caller's own tensors, which decide the precision and the device."""
+
+    def is_double(self) -> bool:
+        floats = [tensor.dtype for tensor in self.given if tensor.is_floating_point()]
+        return torch.float64 in (floats or [torch.get_default_dtype()])
+
+    def require_one_device(self) -> None:
+        # As elsewhere in PyTorch, a single number on the CPU goes with any device.
+        devices = [tensor.device for tensor in self.given if tensor.ndim or not tensor.is_cpu]
+        for device in devices:
+            if device != devices[0]:
+                raise ValueError(
+                    f"the tensors, a link's among them, must be on one device, got {devices[0]} "
+                    f"and {device}; move them with .to()"
+                )
+
+    def call(self, function: str, arguments: dict[str, Any]) -> Node:
+        nodes = [(name, self.argument(name, value)) for name, value in arguments.items()]
+        return "call", function, tuple(nodes)
+
+    def argument(self, name: str, value: Any) -> Node:
+        if name == "link" or (name == "receiver" and value is not None):
+            require_link(name, value)
+            return self.call(value._function, value._arguments)
+        if name == "key":
+            return self.key(value)
+        if name == "shape" and isinstance(value, tuple | list) and _are_sizes(value):
+            # As the shape of an empty tensor, it may be symbolic under `torch.compile`.
+            return self.add(("shape",), torch.empty((*value, 0), device=CPU))
+        return ("literal", _literal(value)) if name in _OPTIONS else self.array(name, value)
+
+    def array(self, name: str, value: Any) -> Node:
+        if isinstance(value, Tensor):
+            self.given.append(value)
+            return self.add(("tensor",), value)
+        if value is None or (type(value) is int and abs(value) >= 2**31):
+            return "literal", value
+        if type(value) is float:
+            self.floats.append(value)
+            return "float", len(self.floats) - 1
+        if type(value) is int:
+            return self.add(("tensor",), torch.tensor(value, dtype=torch.int32, device=CPU))
+        if isinstance(value, list | tuple) and (
+            torch.compiler.is_compiling() or _any_tensor(value)
+        ):
+            if all(type(item) is float for item in value):
+                return self.add(("tensor",), torch.tensor(value, dtype=torch.float64, device=CPU))
+            return "list", tuple([self.array(name, item) for item in value])
+        if torch.compiler.is_compiling() and isinstance(value, np.ndarray):
+            return self.add(("tensor",), torch.as_tensor(value))
+        return self.foreign(name, value)
+
+    def foreign(self, name: str, value: Any) -> Node:
+        if self.broadcasts and name != "labels":
+            axes = axes_of(value, own_axes=name in ("symbols", "priors", "logits", "bits"))
+            self.axes = common_axes(**{"an earlier argument": self.axes, name: axes})
+        array = np.asarray(arrays.read(name, value))
+        if array.dtype == object:
+            return "literal", array.tolist()
+        known = array.dtype.kind != "V"  # PyTorch does not read JAX's bfloat16 from NumPy.
+        tensor = torch.from_numpy(np.array(array, array.dtype.type if known else np.float32))
+        if isinstance(value, jax.Array) and array.dtype == np.float64:
+            return self.array(name, tensor)
+        return self.add(("tensor",), tensor)
+
+    def key(self, key: Any) -> Node:
+        if isinstance(key, torch.Generator):
+            key = torch.randint(2**62, (), generator=key, device=key.device).cpu()
+        if isinstance(key, Tensor) and key.dtype == torch.int64 and key.ndim == 0:
+            words = torch.stack([key >> 32, key]).to(torch.int32)
+            return self.add(("key", _THREEFRY), words.cpu())
+        if type(key) is int and 0 <= key < 2**63:
+            return self.key(torch.tensor(key, device=CPU))
+        if checks.is_key(key):
+            words = torch.from_numpy(np.array(jax.random.key_data(key)))
+            return self.add(("key", str(jax.random.key_impl(key))), words)
+        if getattr(key, "dtype", None) in (np.uint32, torch.uint32) and key.ndim:
+            return self.array("key", key)  # A key of `jax.random.PRNGKey`.
+        if isinstance(key, float | int | np.number):
+            return self.key(checks.seed(key))
+        raise ValueError(
+            "key must be an integer seed, an int64 tensor of shape (), a torch.Generator or a JAX "
+            f"random key, got {key!r}"
+        )
+
+    def add(self, node: Node, tensor: Tensor) -> Node:
+        self.tensors.append(tensor)
+        return node
+
+
+def _are_sizes(shape: tuple[Any, ...] | list[Any]) -> bool:
+    return all(type(size) is int and 0 <= size <= 2**40 for size in shape)
+
+
+def _any_tensor(items: tuple[Any, ...] | list[Any]) -> bool:
+    return any(isinstance(item, Tensor) for item in jax.tree.leaves(items))
+
+
+def _literal(value: Any) -> object:
+    """An option as plain Python. What has no such form becomes its repr, for the core to refuse."""
+    if value is None or type(value) in (str, int, bool):
+        return value
+    if isinstance(value, tuple | list):
+        return tuple([_literal(item) for item in value])
+    if isinstance(value, float):
+        return float(value) if abs(value) < float("inf") else repr(value)
+    if getattr(value, "shape", None) == ():
+        return _literal(value.item())
+    return str.__str__(value) if isinstance(value, str) else repr(value)

@@ -1,0 +1,135 @@
+"""The link, for tensors."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from typing import Any, overload
+
+import jax
+import numpy as np
+import torch
+from torch import Tensor
+
+import modjax as mj
+from modjax._core.numerics.types import ArrayLike
+from modjax.torch._calls import Deferred, call, call_for_all
+from modjax.torch._jax_helpers import UNCONSTRAINED
+
+
+class Link(Deferred):
+    """`modjax.Link` for tensors.
+
+    It keeps the very tensors that it was given and reads them at each use, so it follows an
+    optimiser's steps. It does not follow a module that swaps its tensors for others, as
+    `functional_call` and `load_state_dict(assign=True)` do. In a module, use `LearnableLink`.
+    """
+
+    @overload
+    def __init__(
+        self, symbols: ArrayLike, priors: ArrayLike | None, delta: ArrayLike, sigma: ArrayLike
+    ) -> None: ...
+
+    @overload
+    def __init__(self, symbols: ArrayLike, *, delta: ArrayLike, sigma: ArrayLike) -> None: ...
+
+    def __init__(
+        self,
+        symbols: ArrayLike,
+        priors: ArrayLike | None = None,
+        delta: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+    ) -> None:
+        self._function = "Link"
+        self._arguments = {"symbols": symbols, "priors": priors, "delta": delta, "sigma": sigma}
+        _checked(self)
+
+    @property
+    def symbols(self) -> Tensor:
+        """Shape (..., M)."""
+        return call("field", link=self, name="symbols")
+
+    @property
+    def priors(self) -> Tensor:
+        """Shape (..., M)."""
+        return call("field", link=self, name="priors")
+
+    @property
+    def delta(self) -> Tensor:
+        """The modulus Δ."""
+        return call("field", link=self, name="delta")
+
+    @property
+    def sigma(self) -> Tensor:
+        """The standard deviation of the noise."""
+        return call("field", link=self, name="sigma")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The batch shape."""
+        return tuple(self.delta.shape)
+
+    @property
+    def order(self) -> int:
+        """The number of symbols, M."""
+        return self.symbols.shape[-1]
+
+    def replace(self, **fields: ArrayLike) -> "Link":
+        """Return a link with some fields changed."""
+        # Changes are merged, so that a chain of them costs no more than one.
+        earlier = self._arguments if self._function == "replace" else {"link": self}
+        return made_by("replace", **{**earlier, **fields, "shape": self.shape})
+
+    def __getitem__(self, index: Any) -> "Link":
+        """Part of the batch, by PyTorch's rules of indexing."""
+        delta = self.delta
+        places = torch.arange(delta.numel(), device=delta.device).reshape(delta.shape)
+        return unchecked("take", link=self, places=places[index])
+
+    def __iter__(self) -> Iterator["Link"]:
+        return (self[n] for n in range(len(self.delta)))
+
+    def unconstrained(self) -> dict[str, Tensor]:
+        """`symbols`, `logits`, `log_delta` and `log_sigma`, which may take any real values."""
+        parameters = call_for_all("unconstrained", link=self)
+        return dict(zip(UNCONSTRAINED.values(), parameters, strict=True))
+
+    @staticmethod
+    def from_unconstrained(parameters: Mapping[str, ArrayLike]) -> "Link":
+        """The inverse of `unconstrained`."""
+        return made_by("from_unconstrained", **parameters)
+
+    def __repr__(self) -> str:
+        try:
+            return f"modjax.torch.{in_jax(self)!r}"
+        except (ValueError, RuntimeError):  # Its tensors have gone bad, or have no values to show.
+            return object.__repr__(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_recipe" in state:  # As modjax 0.1 pickled it.
+            make = state["_recipe"]
+            bound = inspect.signature(make.func).bind(*make.args, **make.keywords)
+            state = {"_function": make.func.__name__, "_arguments": dict(bound.arguments)}
+        vars(self).update(state)
+
+
+def in_jax(link: Link) -> mj.Link:
+    """The link's present values, without derivatives."""
+    fields = [getattr(link, name).numpy(force=True) for name in UNCONSTRAINED]
+    with jax.enable_x64(fields[0].dtype == np.float64):
+        return mj.Link(*fields)
+
+
+def unchecked(function: str, /, **arguments: object) -> Link:
+    """The link that a function makes. Bad arguments will raise when it is used."""
+    link = object.__new__(Link)
+    link._function, link._arguments = function, arguments
+    return link
+
+
+def made_by(function: str, /, **arguments: object) -> Link:
+    return _checked(unchecked(function, **arguments))
+
+
+def _checked(link: Link) -> Link:
+    if not torch.compiler.is_compiling():  # A compiled graph checks it where it is used.
+        call("field", link=link, name="delta")
+    return link

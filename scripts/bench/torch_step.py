@@ -1,0 +1,44 @@
+"""A small training step through modjax.torch, where the cost of crossing to JAX is what counts."""
+
+from functools import partial
+
+from timing import Work, judge, race
+
+SAMPLES, BITS, STEPS = 256, 4, 200
+REFERENCE = "modjax.torch, gradient to y"
+
+
+def steps() -> dict[str, Work]:
+    """Soft bits of 16-PAM, forward and backward. Sionna's are for plain AWGN."""
+    import torch
+    from sionna.phy import mapping
+
+    import modjax.torch as mt
+
+    link = mt.pam(2**BITS, 2.0 * 2**BITS, 0.4)
+    module = mt.LearnableLink(link, learn=("symbols", "priors", "sigma"))
+    y = mt.sample(0, link, SAMPLES)[1].requires_grad_()
+
+    # Sionna's symbols have unit power, and its noise is complex.
+    unit, demapper = link.symbols.square().mean().sqrt(), mapping.Demapper("app", "pam", BITS)
+    z, power = (y / unit).detach().to(torch.complex64).requires_grad_(), 2 * (0.4 / unit) ** 2
+    forwards = {
+        REFERENCE: partial(mt.bit_llrs, link, y),
+        "modjax.torch, to y and a LearnableLink": lambda: mt.bit_llrs(module(), y),
+        "Sionna, eager, to y": partial(demapper, z, power),
+        "Sionna, compiled, to y": partial(torch.compile(demapper), z, power),
+    }
+    return {name: lambda f=forward: f().sum().backward() for name, forward in forwards.items()}
+
+
+def torch_step() -> None:
+    def repeated(step: Work) -> None:
+        for _ in range(STEPS):
+            step()
+
+    timings = race({name: partial(repeated, step) for name, step in steps().items()})
+    print(f"\nA PyTorch step on {SAMPLES} samples, forward and backward, in microseconds")
+    for name, timing in timings.items():
+        print(f"  {name:58}{timing.seconds / STEPS * 1e6:9.0f}")
+    sionna = min(timing.seconds for name, timing in timings.items() if name.startswith("Sionna"))
+    judge("times Sionna's Demapper", sionna / timings[REFERENCE].seconds, least=1)

@@ -1,0 +1,42 @@
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+pytest.importorskip("torch")
+
+PROGRAM = """
+from typing import assert_type
+import torch
+import modjax as mj
+import modjax.torch as mt
+
+module = mt.LearnableLink(mt.Link([-1, 2], delta=8, sigma=torch.ones(())), learn=("sigma",))
+link = assert_type(module(), mt.Link)
+indices, y = mt.sample(torch.Generator(), link, torch.Size([3]))
+assert_type(mt.llr(link.replace(sigma=0.5), y), torch.Tensor)
+assert_type(mt.wrapped_normal.pdf(y, 5, 1.0), torch.Tensor)
+assert_type(mt.optimize_symbols(link).link.symbols, torch.Tensor)
+assert_type(mt.decision_regions(link).start, torch.Tensor)
+assert_type(mt.expectation(lambda _, y: y.cos(), link), torch.Tensor)
+mt.binary({"delta": 5}, 1.0)  # wrong
+mt.llr(link, None)  # wrong
+mt.llr(module, y)  # wrong
+mt.llr(mj.binary(5, 1), y)  # wrong
+mt.decide(link, y, "best")  # wrong
+mt.optimize_symbols(link).converge  # wrong
+mt.LearnableLink(link, learn=("noise",))  # wrong
+"""
+
+
+@pytest.mark.slow
+def test_mypy_sees_tensors_and_finds_wrong_calls(tmp_path):
+    program = tmp_path / "program.py"
+    program.write_text(PROGRAM)
+    options = ["--config-file=", "--follow-imports=silent", "--cache-dir=.mypy_cache/torch"]
+    command = [sys.executable, "-m", "mypy", *options, program]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    found = {int(line.split(":")[1]) for line in report.splitlines() if ": error:" in line}
+    lines = enumerate(PROGRAM.splitlines(), 1)
+    assert found == {number for number, line in lines if line.endswith("# wrong")}, report
