@@ -1,46 +1,35 @@
 """Each simulation kernel, with points for it."""
 
-import jax
 import numpy as np
 
 import modjax as mj
-from modjax._runs.engine import rounds as driver
-from modjax._runs.engine.host_calls import on_host
-from modjax._runs.kernels import blocks, importance, modems
-from modjax._runs.kernels import counting as kernels
+from modjax._runs.kernels import blocks, counting, importance
+from modjax._runs.kernels.prepared_links import PreparedLinks
 
-
-def on_the_host(link):
-    links_at, _ = driver.host_links(jax.tree.map(np.asarray, link))
-    return links_at(slice(None))
+BOTH = ("map", "ml")
 
 
 def binary():
-    return on_the_host(mj.binary([4.0, 5.0, 6.0, 7.0], 1.0, 0.3))
+    return PreparedLinks.of(mj.binary([4.0, 5.0, 6.0, 7.0], 1.0, 0.3))
 
 
-def counting(link, even=False):
-    modem = modems.prepare_modem(on_the_host(link), ("map", "ml"), even)
-    return kernels.counting(modem, 2), modem
+def shaped(order, labels=None):
+    priors = np.arange(1, order + 1) / (order * (order + 1) / 2)
+    return PreparedLinks.of(mj.pam(order, [2.0 * order], 0.4, priors), labels=labels)
 
 
-def two_step():
-    modem = modems.prepare_modem(binary(), ("ml",), False)
-    return blocks.TwoStep(1000), blocks.TwoStepModem(
-        modem, on_host(blocks.edges_by_count, binary(), 1000)
-    )
+def even(labels=None):
+    return PreparedLinks.of(mj.pam(16, [32.0], 0.4), labels=labels)
 
 
 KERNELS = {
-    "binary": lambda: counting(binary()),
-    "even": lambda: counting(mj.pam(16, [32.0], 0.4), even=True),
-    "table": lambda: counting(mj.pam(4, [8.0], 0.4)),
-    "long table": lambda: counting(mj.pam(64, [128.0], 0.4)),
-    "two-step": two_step,
-    "iterated": lambda: (
-        blocks.Learning(1000, "iterated", 2),
-        modems.prepare_modem(binary(), ("ml",), False),
-    ),
-    "em": lambda: (blocks.Learning(1000, "em", 2), modems.prepare_modem(binary(), ("ml",), False)),
-    "importance": lambda: (importance.Weighting(), importance.propose(binary(), "map")[0]),
+    "binary": lambda: counting.prepare(binary(), BOTH),
+    "even": lambda: counting.prepare(even(), BOTH),
+    "bits": lambda: counting.prepare(even(np.arange(16)), BOTH),
+    "table": lambda: counting.prepare(shaped(4), BOTH),
+    "long table": lambda: counting.prepare(shaped(64), BOTH),
+    "two-step": lambda: blocks.prepare(binary(), 1000, "two-step"),
+    "iterated": lambda: blocks.prepare(binary(), 1000, "iterated"),
+    "em": lambda: blocks.prepare(binary(), 1000, "em"),
+    "importance": lambda: importance.prepare(binary(), "map")[:2],
 }

@@ -19,7 +19,9 @@ PUBLIC = {name: getattr(mj, name) for name in mj.__all__ if callable(getattr(mj,
 PUBLIC |= {
     f"wrapped_normal.{name}": getattr(mj.wrapped_normal, name) for name in mj.wrapped_normal.__all__
 }
-PUBLIC["Link.replace"] = mj.Link.replace
+PUBLIC |= {
+    f"Link.{x}": getattr(mj.Link, x) for x in ("replace", "unconstrained", "from_unconstrained")
+}
 
 
 @pytest.fixture(autouse=True)
@@ -43,7 +45,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring(name):
     run_doctest(inspect.getdoc(PUBLIC[name]), name)
-    assert f"`{name.removeprefix('Link')}" in PAGES["interface.md"].read_text()
+    assert re.search(rf"[`.]{name.rpartition('.')[2]}\b", PAGES["interface.md"].read_text())
 
 
 def test_the_bridges_docstring():

@@ -1,3 +1,5 @@
+"""Imports point down the folders, and none knows what it must not."""
+
 import ast
 import subprocess
 import sys
@@ -5,11 +7,30 @@ import sys
 import pytest
 from helpers import ROOT
 
-# A layer may import its own libraries, and whatever the layers below it may.
-LAYERS = {
+CORE = ["numerics", "wrapped", "link", "detection", "analysis", "estimation", "design"]
+RUNS = ["statistics", "engine", "kernels", "storage", "studies"]
+FOLDERS = [
+    *(f"_core.{name}" for name in CORE),
+    *(f"_runs.{name}" for name in RUNS),
+    *(f"_front.{name}" for name in ("plots", "paper", "cli")),
+    "torch",
+]
+LIBRARIES = {  # A layer may also import those of the layers below it.
     "_core": {"jax", "numpy", "optax"},
-    "_runs": {"jaxlib", "scipy", "xarray", "modjax._version"},
-    "_front": {"matplotlib", "rich", "torch"},
+    "_runs": {"jaxlib", "scipy", "xarray", "rich", "IPython"},
+    "_front": {"matplotlib", "platformdirs"},
+    "torch": {"torch"},
+}
+
+LINK = [f"modjax._core.{name}" for name in CORE[2:]]
+FILES = ["modjax._runs.storage", "pathlib", "xarray", "csv", "tempfile"]
+CUTTING = [f"modjax._runs.engine.{x}" for x in ("devices", "shares", "launches", "device_program")]
+MUST_NOT_KNOW = {
+    "_runs.statistics": ["jax", *LINK],
+    "_runs.engine": [*LINK, *FILES],
+    "_runs.kernels": [*CUTTING, "modjax._runs.engine.processes", "modjax._runs.storage", "xarray"],
+    "_runs.storage": ["modjax._runs.kernels", *LINK],
+    **{name: CUTTING for name in FOLDERS if not name.startswith(("_core", "_runs"))},
 }
 
 
@@ -18,19 +39,35 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield "." * node.level + (node.module or "")
+            yield from (f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
-    allowed = sys.stdlib_module_names.union(*(LAYERS[name] | {f"modjax.{name}"} for name in below))
-    paths = list((ROOT / "modjax" / layer).glob("*.py"))
-    assert len(paths) > 5
-    for path in paths:
+def within(module, packages):
+    return any(f"{module}.".startswith(f"{package}.") for package in packages)
+
+
+def folder_of(name):
+    return ROOT.joinpath("modjax", *name.split("."))
+
+
+def test_every_file_is_in_a_known_folder():
+    known = {*map(folder_of, FOLDERS), ROOT / "modjax"}
+    strays = [path for path in (ROOT / "modjax").rglob("*.py") if path.parent not in known]
+    assert {path.name for path in strays} == {"__init__.py"}
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_says_what_it_holds_and_imports_only_what_it_may(folder):
+    assert ast.get_docstring(ast.parse((folder_of(folder) / "__init__.py").read_text()))
+    below = FOLDERS[: FOLDERS.index(folder) + 1]
+    allowed = {*sys.stdlib_module_names, "modjax._version", *(f"modjax.{name}" for name in below)}
+    allowed.update(*(LIBRARIES[name.partition(".")[0]] for name in below))
+    if folder == "torch":  # It wraps the public functions.
+        allowed.add("modjax")
+    for path in folder_of(folder).glob("*.py"):
         for module in imports(path):
-            parts = module.split(".")
-            assert {parts[0], ".".join(parts[:2])} & allowed, f"{path.name} imports {module}"
+            assert within(module, allowed), f"{path.name} imports {module}"
+            assert not within(module, MUST_NOT_KNOW.get(folder, ())), f"{path.name} knows {module}"
 
 
 def test_importing_changes_nothing_and_loads_nothing_heavy():
@@ -39,7 +76,7 @@ import sys, jax
 before = dict(jax.config.values)
 import modjax
 assert jax.config.values == before
-heavy = {"xarray", "matplotlib", "rich", "optax", "torch", "h5py", "modjax._front"}
+heavy = {"xarray", "matplotlib", "rich", "optax", "torch", "h5py", "modjax._front.cli"}
 assert not heavy & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # This raises once a backend has started.
 """

@@ -1,20 +1,21 @@
 """The command line's flags and help."""
 
 import argparse
-import re
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from modjax._core.numerics.types import ESTIMATORS, METHODS
-from modjax._front.cli.ranges import (
-    misordered,
-    parse_count,
-    parse_number,
-    parse_values,
-    parse_words,
+from modjax._front.cli.flag_values import (
+    count,
+    list_of,
+    number,
+    one_of,
+    path,
+    with_negative_values_marked,
 )
+from modjax._front.cli.ranges import parse_axes, parse_values, parse_words
+from modjax._runs.studies.settings import COUNTS
 from modjax._version import __version__
 
 _EXAMPLES = {
@@ -25,7 +26,14 @@ examples:
   modjax sweep --ratio 1:1:20 --pi0 0.1,0.3,0.5
   modjax sweep --ratio 1:1:20 --rule map,ml,estimated --samples 1e7 --out r.nc --plot r.png
   modjax sweep --ratio 10:10:150 --samples 1e6 --method auto
+  modjax sweep --snr-db -4:2:20 --order 4,16 --count bits --samples 1e8
+  modjax sweep --ebn0-db 5:15 --delta 9 --symbols -3,-0.5,2 --priors 0.5,0.2,0.3
   modjax sweep --ratio 20:20:80 --order 4,16 --samples 1e9 --min-errors 200 --out m.nc --resume
+""",
+    "run": """\
+examples:
+  modjax run study.py:trial --over snr_db=10:20 --over taps=2,4 --static taps --min-errors 100
+  modjax run ldpc.py:frames --host --over snr_db=1:0.5:4 --trials 1e4 --out r.nc --plot r.png
 """,
     "plot": "example:\n  modjax plot r.nc --out r.pdf --ymin 1e-12\n",
     "verify": "example:\n  modjax verify --plot landscape.png\n",
@@ -59,34 +67,26 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         )
 
     _add_sweep(command("sweep", "compute and simulate error rates over a grid"))
+    _add_run(command("run", "run a trial of your own over a grid"))
 
-    plot = command("plot", "draw a saved sweep")
-    plot.add_argument("result", type=_path, metavar="RESULT.nc")
-    plot.add_argument(
-        "--out", type=_path, metavar="FILE", help=".png, .pdf or .svg (default: RESULT.png)"
-    )
-
-    plot.add_argument(
-        "--ymin", type=_typed(parse_number), metavar="P", help="the least error probability to show"
-    )
+    plot = command("plot", "draw a saved result")
+    plot.add_argument("result", **path("", "RESULT.nc"))
+    plot.add_argument("--out", **path(".png, .pdf or .svg (default: RESULT.png)"))
+    plot.add_argument("--ymin", **number("the least error probability to show", "P"))
+    plot.set_defaults(cache=False)
 
     verify = command("verify", "check the paper's lemmas and theorems by gradient optimisation")
-    verify.add_argument(
-        "--plot", type=_path, metavar="FILE", help="draw Pe(h0, h1) with the optimiser's paths"
-    )
+    verify.add_argument("--plot", **path("draw Pe(h0, h1) with the optimiser's paths"))
     paper = command("paper", "draw the paper's five figures, and save the data behind them")
-    paper.add_argument(
-        "--out", type=_path, default=Path("figures"), metavar="DIR", help="(default: figures)"
-    )
-    for seeded in (verify, paper):
-        seeded.add_argument(
-            "--seed", type=_typed(parse_count), default=0, metavar="N", help="(default: 0)"
-        )
+    paper.add_argument("--out", **path("(default: figures)", "DIR"), default=Path("figures"))
+    for slow in (verify, paper):
+        slow.add_argument("--seed", **count(0))
+        _add_progress(slow, True)
     for local in (verify, paper, command("info", "show versions and devices")):
         _add_device(local)
         local.set_defaults(distributed=False, coordinator=None, num_processes=None, process_id=None)
 
-    options = parser.parse_args(_with_negative_values_attached(arguments))
+    options = parser.parse_args(with_negative_values_marked(arguments))
     if options.command is None:
         parser.print_help()
         parser.exit()
@@ -94,136 +94,82 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def _add_sweep(sweep: argparse.ArgumentParser) -> None:
-    count: dict[str, Any] = {"type": _typed(parse_count), "metavar": "N"}
+    def values(text: str) -> dict[str, Any]:
+        return list_of(parse_values, text)
 
-    add = sweep.add_argument_group("grid").add_argument
-    add("--ratio", **_list_of(parse_values), required=True, help="values of Δ/σ")
-    add("--pi0", **_list_of(parse_values), help="values of P(bit 0) (default: 0.5)")
-    add(
-        "--order",
-        **_list_of(parse_values),
-        help="numbers of PAM symbols, with equal priors (default: 2)",
-    )
-    add(
-        "--rule",
-        **_list_of(parse_words),
-        default=["map", "ml"],
-        help="of map, ml, estimated (default: map,ml)",
-    )
-    add(
-        "--block",
-        **count,
-        default=1000,
-        help="samples that the estimated rule learns from (default: 1000)",
-    )
-    add(
-        "--estimator",
-        type=_word,
-        choices=ESTIMATORS,
-        default="two-step",
-        help="how it learns (default: two-step)",
-    )
+    noise = sweep.add_argument_group("noise, one of")
+    add = noise.add_mutually_exclusive_group(required=True).add_argument
+    add("--ratio", **values("values of Δ/σ"))
+    add("--snr-db", **values("values of the SNR, Δ²/12σ², in dB"))
+    add("--ebn0-db", **values("values of Eb/N0, SNR / (2 log2 M), in dB"))
 
-    add = sweep.add_argument_group("simulation").add_argument
-    add(
-        "--samples",
-        **count,
-        default=0,
-        help="for each point, or the cap under a stop rule (default: 0, analytic only)",
-    )
-    add("--seed", **count, default=0, help="(default: 0)")
-    add(
-        "--method",
-        type=_word,
-        choices=METHODS,
-        default="plain",
-        help="importance measures rare errors; auto uses it where they are (default: plain)",
-    )
-    add("--min-errors", **count, help="stop a point once each rule has this many errors")
-    add(
-        "--rel-width",
-        type=_typed(parse_number),
-        metavar="X",
-        help="stop a point once each 95%% interval is narrower than X times its estimate",
-    )
+    add = sweep.add_argument_group("link").add_argument
+    add("--pi0", **values("values of P(bit 0) (default: 0.5)"))
+    add("--h0", **values("values of the symbol for bit 0, in units of Δ (default: -0.25)"))
+    add("--h1", **values("the same for bit 1 (default: 0.25)"))
+    add("--order", **values("numbers of PAM symbols (default: 2)"))
+    add("--symbols", **values("your own symbols"))
+    add("--priors", **values("one for each of your own symbols, or of PAM's (default: equal)"))
+    add("--delta", **number("the modulus of your own symbols (default: 1)"))
 
-    output = sweep.add_argument_group("output")
-    output.add_argument(
-        "--out", type=_path, metavar="FILE", help=".nc, which is saved every few seconds, or .csv"
-    )
-    output.add_argument("--plot", type=_path, metavar="FILE", help=".png, .pdf or .svg")
+    add = sweep.add_argument_group("receiver").add_argument
+    rules = list_of(parse_words, "of map, ml, estimated (default: map,ml)")
+    add("--rule", **rules, default=["map", "ml"])
+    add("--block", **count(1000, "samples that the estimated rule learns from"))
+    add("--estimator", **one_of(ESTIMATORS, "how it learns"))
+    add("--count", **one_of(COUNTS, "which errors to count"))
+    add("--labels", **values("each symbol's bits as an integer, such as 0,1,3,2 (default: Gray)"))
+
+    simulation = sweep.add_argument_group("simulation")
+    add = simulation.add_argument
+    add("--samples", **count(0, "for each point, or the cap under a stop rule; 0 simulates none"))
+    add("--method", **one_of(METHODS, "importance measures rare errors; auto, where they are"))
+    _add_study(sweep, simulation, "rule has this many errors")
+
+
+def _add_run(run: argparse.ArgumentParser) -> None:
+    run.add_argument("trial", metavar="FILE.py:FUNCTION", help="called as FUNCTION(key, **point)")
+    simulation = run.add_argument_group("simulation")
+    add = simulation.add_argument
+    add("--over", **list_of(parse_axes, "an axis; repeat it for more", "NAME=LIST"), default={})
+    add("--trials", **count(10**6, "for each point, or the cap under a stop rule"))
+    names = list_of(lambda text: text.replace(",", " ").split(), "axes that must arrive concrete")
+    add("--static", **names, default=())
+    add("--host", action="store_true", help="call it as plain Python, with a seed for the key")
+    _add_study(run, simulation, "metric has this many failed trials")
+
+
+def _add_study(parser: argparse.ArgumentParser, simulation: Any, enough: str) -> None:
+    add = simulation.add_argument
+    add("--seed", **count(0))
+    add("--min-errors", **count(None, f"stop a point once each {enough}"))
+    add("--rel-width", **number("or once each 95%% interval is X times its estimate, or less"))
+
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", **path(".nc, which is saved every few seconds, or .csv"))
+    output.add_argument("--plot", **path(".png, .pdf or .svg"))
+    _add_progress(output, None)
     add = output.add_mutually_exclusive_group().add_argument
     add("--resume", action="store_true", help="continue or extend the .nc file, if it exists")
     add("--force", action="store_true", help="replace an existing result")
 
-    devices = sweep.add_argument_group("devices")
+    devices = parser.add_argument_group("devices")
     _add_device(devices)
-    devices.add_argument(
-        "--distributed",
-        action="store_true",
-        help="run as one of several processes; under srun, no other flag is needed",
-    )
-    devices.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
-    devices.add_argument("--num-processes", **count, help="how many processes there are")
-    devices.add_argument("--process-id", **count, help="which one this is, from 0")
+    add = devices.add_argument
+    add("--distributed", action="store_true", help="be one of several processes; enough under srun")
+    add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    add("--num-processes", **count(None, "how many processes there are"))
+    add("--process-id", **count(None, "which one this is, from 0"))
+
+
+def _add_progress(group: Any, default: bool | None) -> None:
+    text = f"on standard error (default: {'on' if default else 'in a terminal'})"
+    switch = argparse.BooleanOptionalAction
+    group.add_argument("--progress", action=switch, default=default, help=text)
 
 
 def _add_device(group: Any) -> None:
-    text = "auto takes the GPUs if there are any; gpu fails if there are none (default: auto)"
-    group.add_argument(
-        "--device", type=_word, choices=("auto", "cpu", "gpu"), default="auto", help=text
-    )
-
-
-def _word(text: str) -> str:
-    return text.strip().lower()
-
-
-def _path(text: str) -> Path:
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    try:
-        return Path(text).expanduser()
-    except RuntimeError:  # No such user, so the ~ is part of the name.
-        return Path(text)
-
-
-def _typed(parse_text: Callable[[str], Any]) -> Callable[[str], Any]:
-    """argparse keeps the message only of its own kind of error."""
-
-    def convert(text: str) -> Any:
-        try:
-            return parse_text(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-
-    return convert
-
-
-def _list_of(parse_text: Callable[[str], Any]) -> dict[str, Any]:
-    """A list is read whole, even if the shell has split it at its spaces."""
-
-    class Joined(argparse.Action):
-        def __call__(
-            self, parser: Any, namespace: Any, values: Any, option_string: Any = None
-        ) -> None:
-            try:
-                setattr(namespace, self.dest, parse_text(" ".join(values)))
-            except ValueError as error:
-                raise argparse.ArgumentError(self, str(error)) from None
-            if parse_text is parse_values:
-                for note in misordered(" ".join(values)):
-                    print(f"modjax: note: {note}", file=sys.stderr)
-
-    return {"action": Joined, "nargs": "+", "metavar": "LIST"}
-
-
-def _with_negative_values_attached(arguments: Sequence[str]) -> list[str]:
-    """argparse takes -1e6 and -1:1:5 for flags, and would hide what is wrong with them."""
-    joined: list[str] = []
-    for argument in arguments:
-        if joined and re.match(r"-[\d.]", argument) and re.fullmatch(r"--[\w-]+", joined[-1]):
-            joined[-1] += f"={argument}"
-        else:
-            joined.append(argument)
-    return joined
+    text = "auto takes the GPUs if there are any; gpu fails if there are none"
+    group.add_argument("--device", **one_of(("auto", "cpu", "gpu"), text))
+    text = "keep no compiled programs for the next command, and use none"
+    group.add_argument("--no-cache", dest="cache", action="store_false", help=text)

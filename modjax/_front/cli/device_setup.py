@@ -5,8 +5,10 @@ import os
 
 import jax
 
-from modjax._runs.engine import devices, processes
+from modjax._front.cli.compile_cache import folder_in_use
+from modjax._runs.engine import joining
 from modjax._runs.storage import datasets
+from modjax._runs.studies.supervision import devices_in_words
 
 
 def set_up(options: argparse.Namespace) -> None:
@@ -15,7 +17,7 @@ def set_up(options: argparse.Namespace) -> None:
         jax.config.update("jax_platforms", "cpu")
     peers = (options.coordinator, options.num_processes, options.process_id)
     if options.distributed or any(value is not None for value in peers):
-        processes.join(*peers)
+        joining.join(*peers)
     try:
         backend = jax.default_backend()
     except (RuntimeError, AssertionError) as error:
@@ -34,12 +36,10 @@ def _platforms_note() -> str:
 
 
 def describe() -> str:
-    plan = devices.current_plan()
     facts = datasets.environment() | {
         "format_version": datasets.FORMAT_VERSION,
         "backend": jax.default_backend(),
-        "devices": ", ".join(str(device) for device in devices.visible_devices()),
-        "threads": devices.threads(),
-        "samples_per_launch": f"up to {plan.tile * plan.job * plan.launch:,}",
+        "devices": devices_in_words(),
+        "compile_cache": folder_in_use() or "off",
     }
     return "\n".join(f"{name.replace('_', ' '):20}{value}" for name, value in facts.items())

@@ -1,6 +1,7 @@
 """The `modjax` command: dispatch, and one line for whatever goes wrong."""
 
 import argparse
+import contextlib
 import gc
 import io
 import os
@@ -11,35 +12,43 @@ from typing import NoReturn
 import jax
 
 from modjax._core.numerics import checks
-from modjax._front.cli import arguments, device_setup, sweep_command
+from modjax._front.cli import arguments, device_setup, study_commands
+from modjax._front.cli.compile_cache import keeping_programs
 from modjax._front.paper import figures, theorems
 from modjax._front.paper.landscape import plot_landscape
 from modjax._front.plots import style
-from modjax._front.plots.curves import plot_sweep
+from modjax._front.plots.plot import save_plot
+from modjax._runs.engine.processes import PeerFailedError, PeerLostError
+from modjax._runs.engine.rounds import MiscountError
 from modjax._runs.storage import file_formats
+from modjax._runs.storage.atomic_writes import check_destination
+from modjax._runs.studies.progress import progress_bar
+from modjax._runs.studies.supervision import Stopped
 
 
 def program() -> NoReturn:
     # The collector would search JAX's many lasting objects again and again, and once more at exit.
     gc.freeze()
-    status = main(sys.argv[1:])
+    status = main(sys.argv[1:], owns_process=True)
     gc.freeze()
     sys.exit(status)
 
 
-def main(argv: Sequence[str]) -> int:
+def main(argv: Sequence[str], owns_process: bool = False) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # Not every terminal has Δ and σ.
     try:
         options = arguments.parse(argv)
         commands = {
-            "sweep": sweep_command.run,
+            "sweep": study_commands.sweep,
+            "run": study_commands.run,
             "plot": _plot,
             "verify": _verify,
             "paper": _paper,
             "info": _info,
         }
-        status = commands[options.command](options)
+        with keeping_programs(options.cache) if owns_process else contextlib.nullcontext():
+            status = commands[options.command](options)
         sys.stdout.flush()
         return status
     except BrokenPipeError:
@@ -47,18 +56,19 @@ def main(argv: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except ValueError as error:
-        return _fail(f"error: {error}", 2)
-    except OSError as error:
-        return _fail(f"error: {error}", 1)
-    except sweep_command.StoppedError as error:
-        return _fail(str(error), error.status)
-    except KeyboardInterrupt:
-        return _fail("interrupted", 130)
+        return _fail(f"error: {error}", error, 2)
+    except (OSError, MiscountError, PeerFailedError, PeerLostError) as error:
+        return _fail(f"error: {error}", error, 1)
+    except Stopped as stop:
+        return _fail(str(stop), stop, 128 + stop.number)
+    except KeyboardInterrupt as stop:
+        return _fail("interrupted", stop, 130)
 
 
-def _fail(message: str, status: int) -> int:
+def _fail(message: str, error: BaseException, status: int) -> int:
+    message = "; ".join([message, *getattr(error, "__notes__", ())])
     print(f"modjax: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
-    if status == 1 and jax.distributed.is_initialized():
+    if isinstance(error, PeerLostError) and jax.distributed.is_initialized():
         os._exit(status)  # An orderly exit would wait for processes that will never join it.
     return status
 
@@ -68,8 +78,8 @@ def _plot(options: argparse.Namespace) -> int:
         raise ValueError(f"--ymin must lie between 0 and 1, got {options.ymin:g}")
     result = file_formats.load(options.result)
     destination = options.out or options.result.with_suffix(".png")
-    file_formats.check_destination(destination, style.SUFFIXES)
-    plot_sweep(result, destination, options.ymin)
+    check_destination(destination, style.SUFFIXES)
+    save_plot(result, destination, options.ymin)
     print(f"Wrote {destination}")
     return 0
 
@@ -77,11 +87,13 @@ def _plot(options: argparse.Namespace) -> int:
 def _verify(options: argparse.Namespace) -> int:
     seed = checks.seed(options.seed)
     if options.plot:
-        file_formats.check_destination(options.plot, style.SUFFIXES)
+        check_destination(options.plot, style.SUFFIXES)
     device_setup.set_up(options)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), progress_bar("Verifying", "", 3, options.progress) as advance:
         search = theorems.search(seed)
+        advance(2, 2)
         findings = theorems.findings(search, seed)
+        advance(1, 1)
         if options.plot:
             plot_landscape(search, options.plot)
     print(theorems.report(search, findings))
@@ -91,8 +103,8 @@ def _verify(options: argparse.Namespace) -> int:
 def _paper(options: argparse.Namespace) -> int:
     seed = checks.seed(options.seed)
     device_setup.set_up(options)
-    with jax.enable_x64(True):
-        written = figures.reproduce(options.out, seed)
+    with jax.enable_x64(True), progress_bar("Drawing", "", 5, options.progress) as advance:
+        written = figures.reproduce(options.out, seed, lambda: advance(1, 1))
     print("\n".join(written))
     return 0
 

@@ -13,7 +13,7 @@ from modjax._runs.studies.settings import MAX_POINTS
 
 def parse_number(text: str) -> float:
     try:
-        value = float(text)
+        value = float(text.replace("−", "-"))
     except ValueError:
         raise ValueError(f"{text!r} is not a number") from None
     if not math.isfinite(value):
@@ -43,6 +43,35 @@ def parse_values(text: str) -> HostArray:
         pieces.append(_parse_item(item, room))
         room -= len(pieces[-1])
     return np.concatenate(pieces)
+
+
+def parse_axes(text: str, earlier: dict[str, HostArray]) -> dict[str, HostArray]:
+    """Such as "snr_db=10:20 taps=2,4 code=short,long". Numbers typed as integers stay integers."""
+    before, *pieces = re.split(r"(\w+)\s*=", text)
+    if before.strip() or not pieces:
+        raise ValueError(f"{text!r} is not an axis; write NAME=LIST, such as snr_db=10:20")
+    axes = dict(earlier)
+    for name, listing in zip(pieces[::2], pieces[1::2], strict=True):
+        if name in axes:
+            raise ValueError(f"{name} is given twice")
+        words = parse_words(listing)
+        if set(words) <= {"true", "false"}:
+            axes[name] = np.array(words) == "true"
+        elif not any(_is_number(part) for word in words for part in word.split(":")):
+            axes[name] = np.array(listing.replace(",", " ").split())
+        elif all(re.fullmatch(r"[-+]?\d+", word) for word in words):
+            axes[name] = np.array([int(word) for word in words])
+        else:
+            axes[name] = parse_values(listing).astype(float if re.search("[.eE]", listing) else int)
+    return axes
+
+
+def _is_number(text: str) -> bool:
+    try:
+        parse_number(text)
+    except ValueError:
+        return False
+    return True
 
 
 def _items(text: str) -> list[str]:
@@ -79,7 +108,7 @@ def misordered(text: str) -> list[str]:
     """A note on each range of valid `text` that looks like Python's start:stop:step."""
     notes = []
     for item in _items(text):
-        if item.count(":") == 2:
+        if item.count(":") == 2 and all(map(_is_number, item.split(":"))):
             start, step, stop = item.split(":")
             if len(_parse_item(item, MAX_POINTS)) == 1 and 0 < float(stop) < float(step) - float(
                 start

@@ -1,17 +1,17 @@
-"""A sweep as text."""
+"""A result as text."""
 
 import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modjax._runs.storage.file_formats import flat_columns
+from modjax._core.numerics.types import HostArray
+from modjax._runs.storage import datasets
 
 if TYPE_CHECKING:
     import xarray
 
 _ROWS_AT_EACH_END = 100
-_WORDS = ("rule", "method", "stop")
 
 
 def format_probability(log_value: float, digits: int = 4) -> str:
@@ -25,58 +25,66 @@ def format_probability(log_value: float, digits: int = 4) -> str:
     return f"{mantissa}e{int(exponent) + int(carry):+03d}"
 
 
-def format_table(result: "xarray.Dataset", saved: bool) -> str:
-    """One row for each point and rule. A long table that was `saved` is shown only at its ends."""
-    columns = flat_columns(result)
-    total = len(columns["ratio"])
+def format_table(result: "xarray.Dataset", saved: bool, devices: str) -> str:
+    """One row for each entry. A long table that was `saved` is shown only at its ends."""
+    columns = datasets.flat_columns(result)
+    total = len(columns["estimate"])
     hidden = max(0, total - 2 * _ROWS_AT_EACH_END) if saved else 0
     shown = (
         np.r_[:_ROWS_AT_EACH_END, total - _ROWS_AT_EACH_END : total] if hidden else np.arange(total)
     )
     values = zip(*(column[shown].tolist() for column in columns.values()), strict=True)
-    rows = [_cells(dict(zip(columns, row, strict=True)), result.attrs) for row in values]
+    rows = [_cells(dict(zip(columns, row, strict=True)), result) for row in values]
 
     widths = {name: max(len(name), *(len(row[name]) for row in rows)) for name in rows[0]}
-    header, rule = (
-        {name: name for name in widths},
-        {name: "-" * width for name, width in widths.items()},
-    )
-    lines = [_line(row, widths) for row in (header, rule, *rows)]
+    words = {name for name, column in columns.items() if column.dtype.kind in "OU"}
+    heading = [{name: name for name in widths}, {name: "-" * n for name, n in widths.items()}]
+    lines = [
+        "  ".join(f"{row[x]:{'<' if x in words else '>'}{n}}" for x, n in widths.items()).rstrip()
+        for row in heading + rows
+    ]
     if hidden:
         lines.insert(2 + _ROWS_AT_EACH_END, f"... {hidden:,} more rows are in the file ...")
-    return "\n".join(lines + _footnotes(columns, result.attrs))
+    is_sweep = result.attrs["format"] == datasets.SWEEP
+    notes = _sweep_notes(columns, result.attrs) if is_sweep else _trial_notes(columns)
+    return "\n".join([*lines, "", *notes, f"Ran on {devices}."])
 
 
-def _line(row: dict[str, str], widths: dict[str, int]) -> str:
-    cells = (f"{row[name]:{'<' if name in _WORDS else '>'}{n}}" for name, n in widths.items())
-    return "  ".join(cells).rstrip()
-
-
-def _cells(row: dict[str, Any], settings: dict) -> dict[str, str]:
+def _cells(row: dict[str, Any], result: "xarray.Dataset") -> dict[str, str]:
+    settings, is_sweep = result.attrs, result.attrs["format"] == datasets.SWEEP
     cells = {
-        name: f"{row[name]:.10g}"
-        for name in (("order", "ratio") if "order" in row else ("ratio", "pi0"))
+        name: f"{row[name]:.10g}" if isinstance(row[name], float) else str(row[name])
+        for name in datasets.axes_of(result)
     }
-    cells |= {"rule": row["rule"], "analytic": format_probability(row["log_analytic"])}
-    if not settings["samples"]:
-        return cells
+    if is_sweep:
+        cells["analytic"] = format_probability(row["log_analytic"])
+        if not settings["samples"]:
+            return cells
     low, high = (format_probability(row[end], 3) for end in ("log_ci_low", "log_ci_high"))
     bounded = row["errors"] == 0 and high != "0"
-    cells |= {
-        "estimate": f"< {high}" if bounded else format_probability(row["log_estimate"]),
-        "95% interval": f"{low} to {high}",
-        "errors": f"{row['errors']:,.0f}",
-        "samples": f"{row['samples']:,.0f}",
-    }
-    if settings["method"] != "plain":
+    cells["estimate"] = f"< {high}" if bounded else format_probability(row["log_estimate"])
+    cells["95% interval"] = f"{low} to {high}"
+    counts = ("errors", "samples", "failed_trials", "trials")[: 2 if is_sweep else 4]
+    cells |= {name: f"{row[name]:,.0f}" for name in counts}
+    if is_sweep and settings["method"] != "plain":
         cells["method"] = row["method"]
     if settings.keys() & {"min_errors", "rel_width"}:
         cells["stop"] = row["stop"]
     return cells
 
 
-def _footnotes(columns: dict[str, Any], settings: dict) -> list[str]:
-    notes = []
+_BOUND_NOTE = "'<' marks the upper bound of a point that saw no errors."
+
+
+def _trial_notes(columns: dict[str, HostArray]) -> list[str]:
+    return [_BOUND_NOTE] if (columns["errors"] == 0).any() else []
+
+
+def _sweep_notes(columns: dict[str, HostArray], settings: dict[Any, Any]) -> list[str]:
+    notes = ["These are symbol error rates."]
+    if settings["count"] == "bits":
+        counts = "; 'errors' counts bits, and 'samples' symbols" if settings["samples"] else ""
+        notes = [f"These are bit error rates{counts}."]
     if not settings["samples"] and settings["method"] != "plain":
         notes.append("Nothing was simulated; --method needs --samples.")
     if (columns["method"] == "importance").any():
@@ -85,7 +93,7 @@ def _footnotes(columns: dict[str, Any], settings: dict) -> list[str]:
         )
     unseen = (columns["errors"] == 0) & (columns["method"] == "plain")
     if unseen.any():
-        notes.append("'<' marks the upper bound of a point that saw no errors.")
+        notes.append(_BOUND_NOTE)
         rare, learning = (
             unseen & (columns["log_analytic"] != -np.inf),
             columns["rule"] == "estimated",
@@ -96,4 +104,4 @@ def _footnotes(columns: dict[str, Any], settings: dict) -> list[str]:
             notes.append(
                 "The estimated rule has no importance sampling, so it needs about 100/Pe samples."
             )
-    return ["", *notes] if notes else []
+    return notes

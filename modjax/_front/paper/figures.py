@@ -16,8 +16,9 @@ from modjax._core.link.channel import sample
 from modjax._core.link.constellations import binary
 from modjax._core.numerics.types import RULES, FixedRule, HostArray
 from modjax._core.wrapped.wrapped_normal import pdf
-from modjax._front.plots.style import COLOURS, RULE_LINES, RULE_MARKERS, RULE_NAMES, drawing
-from modjax._runs.storage import file_formats
+from modjax._front.plots.style import COLOURS, RULE_NAMES, column_style, drawing, side_by_side
+from modjax._runs.storage.atomic_writes import check_destination
+from modjax._runs.storage.csv_files import write_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,8 +33,11 @@ _RUNS_LABEL = f"mean and standard deviation of {_RUNS} runs"
 _REGIONS_PI0, _RATIOS, _BLOCK = 0.3, (2.0, 3.0, 4.0, 5.0, 7.0, 10.0), 1000
 
 
-def reproduce(folder: Path, seed: int) -> list[str]:
-    """Write each figure as PDF and PNG, and its data as CSV. Return a line about each."""
+def reproduce(folder: Path, seed: int, advance: Callable[[], object]) -> list[str]:
+    """Write each figure as PDF and PNG, and its data as CSV. Return a line about each.
+
+    `advance` is called after each of the five.
+    """
     estimates_key, errors_key = jax.random.split(jax.random.key(seed))
     figures: dict[str, Callable[[Axes], Columns]] = {
         "figure1_map_regions": partial(_regions, "map"),
@@ -49,16 +53,17 @@ def reproduce(folder: Path, seed: int) -> list[str]:
         raise ValueError(f"cannot make the folder {folder}: {error.strerror}") from None
     paths = {name: [folder / f"{name}{suffix}" for suffix in suffixes] for name in figures}
     for path in (path for three in paths.values() for path in three):
-        file_formats.check_destination(path, suffixes)
+        check_destination(path, suffixes)
 
     for name, draw in figures.items():
         *pictures, data = paths[name]
         with drawing(*pictures) as figure:
             columns = draw(figure.subplots())
-        file_formats.write_csv(
+        write_columns(
             data,
             dict(zip(columns, map(np.ravel, np.broadcast_arrays(*columns.values())), strict=True)),
         )
+        advance()
     return [f"Wrote {folder / name}.pdf, .png and .csv" for name in figures]
 
 
@@ -158,18 +163,17 @@ def _prior_estimates(key: Array, axes: "Axes") -> Columns:
 def _error_rates(key: Array, axes: "Axes") -> Columns:
     link, rows = binary(_RATIO, 1.0, _PRIORS), []
     bits, y = sample(key, link, (_BLOCK, _RUNS))
-    for rule, colour in zip(RULES, COLOURS, strict=False):
+    for place, rule in enumerate(RULES):
         rates = np.asarray(decide(link, y, rule, axis=0) != bits).mean(0)
-        style = {
-            "linestyle": "",
-            "marker": RULE_MARKERS[rule],
-            "fillstyle": "none",
-            "markersize": 5,
-        }
         analytic = np.asarray(error_probability(link, rule, _BLOCK))
-        rows.append((*_draw_runs(axes, rates, colour, label=RULE_NAMES[rule], **style), analytic))
-        axes.plot(_PRIORS, analytic, RULE_LINES[rule], color=colour, linewidth=1)
-    axes.set_ylabel("Error rate")
+        rows.append((rates.mean(0), rates.std(0, ddof=1), analytic))
+        style = column_style(place, len(RULES)) | {"color": COLOURS[place]}
+        axes.plot(_PRIORS, analytic, **style)[0].set_marker("")
+        look: dict[str, Any] = {"linestyle": "", "markersize": 4, "elinewidth": 0.8, "zorder": 3}
+        look |= {"marker": style["marker"], "color": style["color"], "markerfacecolor": "white"}
+        points = axes.errorbar(_PRIORS, *rows[-1][:2], label=RULE_NAMES[rule], **look)
+        side_by_side(axes, points.get_children(), place, len(RULES))
+    axes.set(xlabel=r"$\pi_0$", ylabel="Symbol error rate", xlim=(-0.012, 0.512))
     axes.set_title(f"{_RATIO_LABEL}, $N$ = {_BLOCK}: {_RUNS_LABEL}")
     axes.legend(loc="lower right", title="Lines are exact", title_fontsize=10.5)
     mean, deviation, analytic = np.swapaxes(rows, 0, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from modjax._core.analysis.error_rates import error_probability
 from modjax._core.link.constellations import binary
 from modjax._core.numerics.types import HostArray
-from modjax._core.wrapped.circle import wrap
+from modjax._core.wrapped.wrap import wrap
 from modjax._front.paper.theorems import Search
 from modjax._front.plots.style import COLOURS, drawing
 
@@ -19,20 +19,25 @@ _RATIO = 5.0
 
 
 def plot_landscape(found: Search, path: Path) -> None:
-    h = np.linspace(-0.5, 0.5, 161)
-    with drawing(path, size=(10.4, 4.9)) as figure:
-        for axes, pi0 in zip(figure.subplots(1, 2), (0.5, 0.2), strict=True):
-            pe = np.asarray(error_probability(binary(1.0, 1 / _RATIO, pi0, h[None], h[:, None])))
-            surface = axes.pcolormesh(h, h, pe, cmap="Blues", shading="gouraud", rasterized=True)
-            figure.colorbar(surface, label="$P_e$", shrink=0.85)
+    from matplotlib.colors import LogNorm
+
+    h, priors = np.linspace(-0.5, 0.5, 161), (0.5, 0.2)
+    links = binary(1.0, 1 / _RATIO, np.reshape(priors, (2, 1, 1)), h[None, None], h[None, :, None])
+    surfaces = np.asarray(error_probability(links))
+    scale = LogNorm(surfaces.min(), surfaces.max())
+    with drawing(path, size=(10.0, 5.0)) as figure:
+        panels = figure.subplots(1, 2)
+        for axes, pi0, pe in zip(panels, priors, surfaces, strict=True):
+            look: dict[str, Any] = {"cmap": "YlGnBu", "shading": "gouraud", "rasterized": True}
+            surface = axes.pcolormesh(h, h, pe, norm=scale, **look)
             plateau = pe >= pi0 * (1 - 1e-12)
             if plateau.mean() > 0.05:
-                axes.contour(h, h, plateau, [0.5], colors="white", linewidths=0.8, linestyles="--")
+                axes.contour(h, h, plateau, [0.5], colors="0.3", linewidths=0.8, linestyles="--")
                 axes.text(
                     0,
                     0,
                     "plateau: follow the gradient for equal priors",
-                    color="white",
+                    color="0.2",
                     rotation=45,
                     ha="center",
                     va="center",
@@ -68,22 +73,20 @@ def plot_landscape(found: Search, path: Path) -> None:
             )
             axes.set_title(rf"$\Delta/\sigma$ = {_RATIO:g}, $\pi_0$ = {pi0:g}")
             axes.grid(False)
+        ticks = [0.16, 0.2, 0.3, 0.4, 0.5]
+        figure.colorbar(
+            surface, ax=panels, label="$P_e$", ticks=ticks, format="%g"
+        ).minorticks_off()
         figure.legend(
             *axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
         )
 
 
 def _draw_paths(axes: "Axes", trails: HostArray) -> None:
+    """Those that cross the seam are left out, as they would be drawn in scattered pieces."""
+    trails = trails[(np.abs(np.diff(trails, axis=1)) < 0.5).all((1, 2))]
     for n, trail in enumerate(trails):
-        seams = np.flatnonzero(np.abs(np.diff(trail, axis=0)).max(-1) > 0.5) + 1
-        broken = np.insert(trail, seams, np.nan, 0)
-        axes.plot(
-            *broken.T,
-            ".-",
-            color=COLOURS[4],
-            markersize=3,
-            linewidth=1,
-            label=None if n else "Descent",
-        )
+        label = None if n else "Descent"
+        axes.plot(*trail.T, ".-", color=COLOURS[1], markersize=3, linewidth=1, label=label)
     axes.plot(*trails[:, 0].T, "o", color="white", markeredgecolor=COLOURS[1], label="Random start")
     axes.plot(*trails[:, -1].T, "o", color=COLOURS[1], label="End")

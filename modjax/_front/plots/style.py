@@ -1,21 +1,23 @@
 """The look of every figure. Nothing here needs a display."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from modjax._runs.storage.file_formats import write_atomically
+from modjax._runs.storage.atomic_writes import write_atomically
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 SUFFIXES = (".png", ".pdf", ".svg")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 """After Okabe and Ito's palette, which colour-blind readers can tell apart."""
 RULE_NAMES = {"map": "MAP", "ml": "ML", "estimated": "Estimated"}
-RULE_LINES = {"map": "-", "ml": "--", "estimated": ":"}
-RULE_MARKERS = {"map": "o", "ml": "s", "estimated": "x"}
+_LINES = ("-", (0, (3.5, 2.5)), (0, (1, 1.6)), "-.")
+_MARKERS = "osD^"
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",
@@ -45,6 +47,22 @@ def drawing(*paths: Path, size: tuple[float, float] = (6.4, 4.2)) -> Iterator["F
         yield figure
         for path in paths:
             _save(figure, path)
+
+
+def column_style(place: int, count: int) -> dict[str, Any]:
+    """For one of several lines that may coincide: the first is a wide, pale band under the rest."""
+    style = {"linestyle": _LINES[place % len(_LINES)], "marker": _MARKERS[place % len(_MARKERS)]}
+    return style | ({"linewidth": 5.0, "alpha": 0.35} if place == 0 and count > 1 else {})
+
+
+def side_by_side(axes: "Axes", artists: Iterable["Artist"], place: int, count: int) -> None:
+    """Nudge one of several sets of markers sideways. Their data stay as they are."""
+    from matplotlib.transforms import ScaledTranslation
+
+    inches = (place - (count - 1) / 2) * 3.2 / 72
+    nudge = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
+    for artist in artists:
+        artist.set_transform(axes.transData + nudge)
 
 
 def _save(figure: "Figure", path: Path) -> None:

@@ -13,40 +13,52 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from modjax._core.numerics.random_numbers import Stream, round_keys
 from modjax._runs.engine.devices import Plan, tile_units
 from modjax._runs.engine.host_calls import cpu_options
-from modjax._runs.kernels.counting import Kernel, Tile
+from modjax._runs.engine.kernel import Kernel, Tile
 
 
 def launch_function(kernel: Kernel, plan: Plan) -> Callable[[Any, Array, Array], Array]:
-    """What one device does with the prepared points, the round keys and its jobs."""
+    """What one device does with the prepared points, the round keys and its jobs.
+
+    A job is a row, a stream, a start and a stop. It gives the samples drawn, then its totals.
+    """
     units = tile_units(plan, kernel)
     span = units * kernel.unit
 
     def run_job(points: Any, keys: Array, job: Array) -> Array:
-        row, point_index, start, stop = job
+        row, stream_index, start, stop = job
         point = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, row, keepdims=False), points)
-        stream = Stream(keys, point_index.astype(jnp.uint64))
+        stream = Stream(keys, stream_index.astype(jnp.uint64))
         first_unit = lax.div(start, np.int64(kernel.unit))
         start, stop = ((x - first_unit * kernel.unit).astype(jnp.int32) for x in (start, stop))
 
-        def tile(n: Array) -> Array:
+        def tile(n: Array) -> tuple[Array, Array]:
             first = (first_unit + (n * units).astype(jnp.int64)).astype(jnp.uint64)
-            return kernel.tile(point, Tile(stream, first, start - n * span, stop - n * span), units)
+            low, high = start - n * span, stop - n * span
+            drawn = jnp.clip(high, 0, span) - jnp.clip(low, 0, span)
+            return drawn, kernel.tile(point, Tile(stream, first, units, low, high))
 
         if plan.job == 1:
-            return kernel.totals(tile(jnp.int32(0)))
-        zero = jnp.zeros_like(jax.eval_shape(tile, jnp.int32(0)))
-        tiles = lax.div(stop + (span - 1), np.int32(span))
-        added = lax.fori_loop(jnp.int32(0), tiles, lambda n, so_far: so_far + tile(n), zero)
-        return kernel.totals(added)
+            drawn, added = tile(jnp.int32(0))
+        else:
+            drawn, added = lax.fori_loop(
+                jnp.int32(0),
+                lax.div(stop + (span - 1), np.int32(span)),
+                lambda n, so_far: jax.tree.map(jnp.add, so_far, tile(n)),
+                jax.tree.map(jnp.zeros_like, jax.eval_shape(tile, jnp.int32(0))),
+            )
+        return jnp.append(drawn.astype(jnp.int64), kernel.totals(added))
 
     def side_by_side(points: Any, keys: Array, jobs: Array) -> Array:
         return jax.vmap(functools.partial(run_job, points, keys))(jobs)
 
     def in_turn(points: Any, keys: Array, jobs: Array) -> Array:
-        results = jnp.zeros((len(jobs), kernel.rules, 3), jnp.int64)
+        run = jax.jit(run_job, inline=True)  # Traced once, for its shape and for the loop.
+        results = jnp.zeros(
+            (len(jobs), *jax.eval_shape(run, points, keys, jobs[0]).shape), jnp.int64
+        )
         used = (jobs[:, 3] > 0).sum()
         return lax.fori_loop(
-            0, used, lambda n, out: out.at[n].set(run_job(points, keys, jobs[n])), results
+            0, used, lambda n, out: out.at[n].set(run(points, keys, jobs[n])), results
         )
 
     return side_by_side if plan.job == 1 else in_turn
@@ -59,7 +71,7 @@ def compile_launch(kernel: Kernel, plan: Plan, mesh: Mesh, points: Any) -> Any:
     return _compiled(kernel, plan, mesh, structure, shapes)
 
 
-@functools.cache
+@functools.lru_cache(256)
 def _compiled(kernel: Kernel, plan: Plan, mesh: Mesh, structure: Any, shapes: tuple) -> Any:
     everywhere, dealt = PartitionSpec(), PartitionSpec("jobs")
     specs = (everywhere, everywhere, dealt)

@@ -1,28 +1,41 @@
-"""Calling core functions from host code, in float64 and without needless compilation."""
+"""Calling JAX from host code: in float64, under our settings, and without needless compilation."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from modjax._core.link.link import Link
-
 _SMALL_WORK = 2**13
 
 
-def on_host(function: Callable[..., Any], link: Link, *static: Any, cost: int = 1) -> Any:
-    """`function(link, *static)` as NumPy arrays, for a flat batch whose links each weigh `cost`.
+@contextlib.contextmanager
+def own_settings(x64: bool = True) -> Iterator[None]:
+    """Set aside what a caller has set for their own JAX code. This holds for one thread."""
+    with (
+        jax.enable_x64(x64),
+        jax.disable_jit(False),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.set_mesh(None),
+    ):
+        yield
+
+
+def on_host(function: Callable[..., Any], points: Any, *static: Any, cost: int = 1) -> Any:
+    """`function(points, *static)` as NumPy arrays, for a flat batch whose rows each weigh `cost`.
 
     The batch is padded to one of a few sizes, so that new grids reuse old compilations.
     """
-    size = link.delta.size
-    padded = pad(link, bucket(size))
-    quick = padded.delta.size * cost <= _SMALL_WORK
-    with jax.enable_x64(True):
+    size = len(jax.tree.leaves(points)[0])
+    padded = pad(points, bucket(size))
+    quick = bucket(size) * cost <= _SMALL_WORK
+    with own_settings():
         results = _jitted(function, len(static), quick)(padded, *static)
-    return jax.tree.map(lambda x: np.asarray(x)[:size], results)
+        return jax.tree.map(lambda x: np.asarray(x)[:size], results)
 
 
 @functools.cache

@@ -1,75 +1,131 @@
-"""Several processes through `jax.distributed`.
+"""What the processes of a run tell each other. All must make the same calls, in the same order."""
 
-Every process follows the same schedule and draws its own share of each round. They exchange only
-the rounds' integer totals.
-"""
-
-import ipaddress
-import os
+import functools
+import json
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+from types import TracebackType
+from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from modjax._core.numerics.types import HostArray
-
-_HEARTBEAT_SECONDS = 20
+from modjax._core.numerics.types import HostCounts
+from modjax._runs.engine.host_calls import own_settings
 
 
 class PeerLostError(RuntimeError):
     """Another process of the run stopped answering."""
 
 
-def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Connect to the other processes, by the arguments if they are given and else through Slurm."""
-    given = [value is not None for value in (coordinator, processes, process_id)]
-    if not any(given) and {"SLURM_STEP_NODELIST", "SLURM_PROCID"} <= os.environ.keys():
-        jax.distributed.initialize(
-            cluster_detection_method="slurm", heartbeat_timeout_seconds=_HEARTBEAT_SECONDS
-        )
-        return
-    if coordinator is None or processes is None or process_id is None:
-        raise ValueError(
-            "--distributed needs srun, or else --coordinator, --num-processes and --process-id"
-        )
-    host, _, port = coordinator.rpartition(":")
-    if not (host and port.isdecimal() and 0 < int(port) < 2**16):
-        raise ValueError(f"--coordinator must be HOST:PORT, got {coordinator!r}")
-    if not 0 <= process_id < processes:
-        raise ValueError(f"--process-id must be at least 0 and below {processes}, got {process_id}")
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        cluster_detection_method="deactivate",
-        heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
-        # JAX listens on every interface unless it is told otherwise.
-        coordinator_bind_address=coordinator if _is_loopback(host) else None,
-    )
+class PeerFailedError(RuntimeError):
+    """Another process of the run met an error."""
 
 
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host == "localhost"
+def count() -> int:
+    return jax.process_count()
 
 
-def gather(value: HostArray) -> HostArray:
-    """Every process's array, stacked."""
-    if jax.process_count() == 1:
-        return np.asarray(value)[None]
-    from jax.experimental import multihost_utils
+def index() -> int:
+    return jax.process_index()
 
+
+def total(values: HostCounts) -> HostCounts:
+    """The sum of every process's array."""
+    if count() == 1:
+        return values
     # Padding to a power of two lets a few compiled exchanges serve every round.
-    flat = np.ravel(value)
-    padded = np.pad(flat, (0, (1 << flat.size.bit_length()) - flat.size))
+    padded = np.pad(values.ravel(), (0, max(64, 1 << values.size.bit_length()) - values.size))
     try:
-        with jax.enable_x64(True):
-            gathered = multihost_utils.process_allgather(padded)
+        with own_settings():
+            by_process, add = _adder()
+            everyones = jax.make_array_from_process_local_data(by_process, padded[None])
+            added = np.asarray(add(everyones).addressable_data(0))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise PeerLostError("lost contact with another process of this run") from error
-    return gathered[:, : flat.size].reshape(-1, *np.shape(value))
+    return added[: values.size].reshape(values.shape)
 
 
-def total(value: HostArray) -> HostArray:
-    return gather(value).sum(0)
+@functools.cache
+def _adder() -> tuple[NamedSharding, Callable[[jax.Array], jax.Array]]:
+    """One device of each process takes part, so they may have any number, of any model."""
+    try:
+        everywhere = jax.devices("cpu")
+    except RuntimeError:  # JAX_PLATFORMS has left the CPU out.
+        everywhere = jax.devices()
+    if len({device.process_index for device in everywhere}) < count():
+        everywhere = jax.devices()
+    firsts = {device.process_index: device for device in reversed(everywhere)}
+    mesh = Mesh(np.array([firsts[n] for n in sorted(firsts)]), ("processes",))
+    add = jax.jit(lambda rows: rows.sum(0), out_shardings=NamedSharding(mesh, PartitionSpec()))
+    return NamedSharding(mesh, PartitionSpec("processes")), add
+
+
+def gather(value: Any) -> list[Any]:
+    """Every process's value, which JSON can hold."""
+    if count() == 1:
+        return [value]
+    text = np.frombuffer(json.dumps(value).encode(), np.uint8)
+    lengths = total(np.where(np.arange(count()) == index(), len(text), 0))
+    texts = np.zeros((count(), lengths.max()), np.int64)
+    texts[index(), : len(text)] = text
+    return [json.loads(row.astype(np.uint8).tobytes().rstrip(b"\0")) for row in total(texts)]
+
+
+class Exchange:
+    """A block that all processes leave together, with each of the arrays summed over them.
+
+    If it raises in one process, it raises in all, so that none is left waiting.
+    """
+
+    def __init__(self, *arrays: HostCounts) -> None:
+        self._arrays = arrays
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, _: TracebackType | None) -> None:
+        if count() == 1 or not isinstance(error, Exception | None):
+            return
+        flat = [np.array([error is not None], np.int64), *(x.ravel() for x in self._arrays)]
+        ends = np.cumsum([len(x) for x in flat])[:-1]
+        failures, *sums = np.split(total(np.concatenate(flat)), ends)
+        for array, values in zip(self._arrays, sums, strict=True):
+            array[...] = values.reshape(array.shape)
+        if failures.any():
+            reports = gather(error and (str(error), isinstance(error, ValueError)))
+            if error is None:
+                whose, (message, bad_input) = next(x for x in enumerate(reports) if x[1])
+                raise (ValueError if bad_input else PeerFailedError)(f"process {whose}: {message}")
+
+
+def require_agreement(facts: Mapping[str, str]) -> None:
+    """Refuse to go on unless every process has the same facts."""
+    first, *others = gather(facts)
+    for number, theirs in enumerate(others, 1):
+        differences = [
+            f"{name} ({first.get(name)} and {theirs.get(name)})"
+            for name in first | theirs
+            if first.get(name) != theirs.get(name)
+        ]
+        if differences:
+            raise ValueError(f"processes 0 and {number} differ in {', '.join(differences)}")
+
+
+def in_first(work: Callable[[], object]) -> None:
+    """Do some work in process 0, while the others wait for however long it takes.
+
+    One that went on to exit would, after JAX's shutdown timeout, take process 0 with it.
+    """
+    if count() == 1:
+        work()
+        return
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(work if index() == 0 else lambda: None)
+        busy = np.ones(1, np.int64)
+        while busy.any():  # Short waits, since an exchange too has a timeout.
+            with Exchange(busy):
+                busy[0] = len(wait([job], timeout=1).not_done)
+                if not busy[0]:
+                    job.result()

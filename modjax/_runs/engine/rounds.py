@@ -1,100 +1,119 @@
-"""The Monte Carlo loop: run rounds of samples until every point is finished."""
+"""The Monte Carlo loop: run rounds of samples until every point is finished.
 
-from collections.abc import Callable, Iterator
+Every process plans the same round from the same tally, draws its own share, and learns the totals.
+"""
 
-import jax
+import time
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from modjax._core.link.link import Link
-from modjax._core.numerics.types import HostArray
-from modjax._runs.engine import devices, jobs, processes
-from modjax._runs.engine.host_calls import batch_size, rows
-from modjax._runs.kernels import importance, modems
-from modjax._runs.statistics.stop_rules import next_look, stop_reasons
+from modjax._core.numerics.types import HostArray, HostCounts
+from modjax._runs.engine import devices, processes, shares
+from modjax._runs.engine.kernel import TOTALS, Task
+from modjax._runs.engine.launches import Launcher
+from modjax._runs.statistics.stop_rules import StopRule
 from modjax._runs.statistics.tally import Tally
-from modjax._runs.studies.kernel_choice import Track, tracks
-from modjax._runs.studies.settings import Settings
 
-LinksAt = Callable[[slice], Link]
-"""Makes some of a run's points as a flat batch in NumPy, so that they need not all be held."""
+_ROUND_MICROSECONDS = 400_000
+"""What a round aims for, if its kernels cannot say what they cost."""
 
 
-def check_supported(settings: Settings, order: int, largest_ratio: float) -> None:
-    settings.check_order(order)
-    most = modems.MAX_RATIO if settings.method == "plain" else importance.MAX_RATIO
-    if settings.samples and largest_ratio > most:
-        raise ValueError(
-            f'method "{settings.method}" needs Δ/σ of at most {most:.0e}, got {largest_ratio:.3g}'
-        )
+class MiscountError(RuntimeError):
+    """The samples that were drawn are not those that were planned."""
 
 
-def groups(points: int, cost: int) -> Iterator[slice]:
-    """Runs of points that are prepared together, in bounded memory."""
-    size = min(batch_size(2**20, cost), 2**14)
-    return (slice(first, min(first + size, points)) for first in range(0, points, size))
+class Progress(NamedTuple):
+    """Samples over all columns."""
+
+    drawn: float
+    settled: float
+    """Those that no longer remain to be drawn, because they were or because a point stopped."""
 
 
 def rounds(
-    links_at: LinksAt,
-    order: int,
-    even: bool,
-    settings: Settings,
+    tasks: Sequence[Task],
     tally: Tally,
-    first_point: int = 0,
-) -> Iterator[tuple[int, int]]:
+    stop_rule: StopRule,
+    seed: int,
+    streams: HostCounts,
+    rows: HostArray | None = None,
+) -> Iterator[Progress]:
     """Fill `tally`, pausing after each short round, when it is consistent and may be saved.
 
-    Yields the samples drawn, and the samples that no longer remain to be drawn, over all rules.
+    Args:
+        tasks: They advance together, on the same random numbers.
+        tally: One row for each of the tasks' points.
+        stop_rule: When a point is finished.
+        seed: With a point's entry in `streams`, it selects that point's random numbers.
+        streams: One for each point, all different.
+        rows: The points to run; all by default.
     """
-    cost = max(order**2, settings.block * ("estimated" in settings.rules))
-    for group in groups(len(tally.samples), cost):
-        part = tally.at(group)
-        if (stop_reasons(settings, part) != "").all():
-            continue
-        for track in tracks(links_at(group), settings, even, part):
-            yield from _follow(track, settings, part, first_point + group.start)
+    workers = devices.workers()
+    launchers = [Launcher(task, seed, workers) for task in tasks]
+    columns = [column for task in tasks for column in task.columns]
+    weights = processes.gather(sum(worker.round for worker in workers))
+    costs = [task.kernel.cost for task in tasks]
+    least = max(task.kernel.unit for task in tasks) * len(weights)
+    most = max(least, sum(weights) // sum(cost or 1 for cost in costs))
+    budget = most if all(costs) else least
 
+    def unfinished(candidates: HostCounts) -> HostArray:
+        return stop_rule.reasons(tally.at(candidates))[:, columns[0]] == ""
 
-def _follow(
-    track: Track, settings: Settings, tally: Tally, first_point: int
-) -> Iterator[tuple[int, int]]:
-    columns = [column for _, own in track.launchers for column in own]
-    cost = sum(launcher.kernel.cost for launcher, _ in track.launchers)
-    budget = max(1, int(processes.total(np.int64(devices.round_size()))) // cost)
-
-    def unfinished(candidates: HostArray) -> HostArray:
-        return stop_reasons(settings, tally.at(candidates))[:, columns[0]] == ""
-
-    waiting = np.flatnonzero(track.rows)
+    waiting = np.arange(len(streams)) if rows is None else np.flatnonzero(rows)
     waiting = waiting[unfinished(waiting)]
     while len(waiting):
         start = tally.samples[waiting, columns[0]]
-        wanted = np.minimum(next_look(settings, start) - start, budget)
+        wanted = np.minimum(stop_rule.next_look(start) - start, budget)
         taken = np.count_nonzero(np.cumsum(wanted) - wanted < budget)
         active, start, stop = waiting[:taken], start[:taken], (start + wanted)[:taken]
 
-        ranges = jobs.Ranges(active, first_point + active, start, stop)
-        totals = processes.total(
-            np.concatenate([launcher.run(ranges) for launcher, _ in track.launchers], 1)
-        )
-        cells = (active[:, None], columns)
-        for field, total in zip(
-            (tally.errors, tally.sums, tally.squares), np.moveaxis(totals, -1, 0), strict=True
-        ):
-            field[cells] += total
-        tally.samples[cells] = stop[:, None]
+        ranges = shares.Ranges(np.arange(taken), active, streams[active], start, stop)
+        totals, microseconds = _draw(launchers, ranges, weights)
+        _add(tally, (active[:, None], columns), totals, stop)
 
         going_on = unfinished(active)
         waiting = np.concatenate([active[going_on], waiting[taken:]])
         drawn, spared = (
             int((stop - start).sum()),
-            (settings.samples - stop[~going_on]).sum(dtype=float),
+            (stop_rule.cap - stop[~going_on]).sum(dtype=float),
         )
-        yield drawn * len(columns), (drawn + int(spared)) * len(columns)
+        if not all(costs):
+            affordable = drawn * _ROUND_MICROSECONDS // microseconds
+            budget = max(least, min(affordable, max(budget, 8 * drawn), most))
+        yield Progress(drawn * len(columns), (drawn + float(spared)) * len(columns))
 
 
-def host_links(link: Link) -> tuple[LinksAt, bool]:
-    """The points of a flat batch in float64, and whether they are all even PAM."""
-    wide = jax.tree.map(lambda x: np.asarray(x, np.float64), link)
-    even = link.order > 2 and modems.is_even(wide, float(np.finfo(link.delta.dtype).eps))
-    return lambda group: rows(wide, group), even
+def _draw(
+    launchers: list[Launcher], ranges: shares.Ranges, weights: list[int]
+) -> tuple[HostCounts, int]:
+    """All processes' totals, of shape (ranges, columns, `TOTALS`), and their mean time."""
+    count, began = len(ranges.start), time.perf_counter()
+    sums = [np.zeros((count, launcher.width), np.int64) for launcher in launchers]
+    with processes.Exchange(*sums, clock := np.zeros(1, np.int64)):
+        for launcher, mine in zip(launchers, sums, strict=True):
+            part = shares.share(ranges, weights, processes.index(), launcher.task.kernel.unit)
+            launcher.run(part, out=mine)
+        clock[0] = (time.perf_counter() - began) * 1e6
+
+    planned = np.column_stack([shares.placement_check(ranges), ranges.stop - ranges.start])
+    for some in sums:
+        if (some[:, :2] != planned).any():
+            raise MiscountError(
+                f"a round was to draw {planned[:, 1].sum():,} samples once each, but drew "
+                f"{some[:, 1].sum():,} that do not match them; none of its counts was kept"
+            )
+    totals = np.hstack([some[:, 2:] for some in sums]).reshape(count, -1, TOTALS)
+    return totals, 1 + int(clock[0]) // len(weights)
+
+
+def _add(tally: Tally, cells: tuple, totals: HostCounts, samples: HostCounts) -> None:
+    fields = (tally.errors, tally.sums, tally.squares)
+    updated = [field[cells] + totals[..., n] for n, field in enumerate(fields)]
+    if (totals < 0).any() or (updated[-1] < 0).any():
+        raise MiscountError("a point has more errors than its 64-bit sum of squares can hold")
+    for field, values in zip(fields, updated, strict=True):
+        field[cells] = values
+    tally.samples[cells] = samples[:, None]

@@ -5,7 +5,7 @@ every sample meets the same rule and a longer run extends a shorter one.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,54 +14,80 @@ from jax import Array, lax
 from modjax._core.analysis import two_step_error
 from modjax._core.detection.decision_rules import map_decision
 from modjax._core.estimation.prior_estimators import believing
-from modjax._core.link.link import Link, assemble
+from modjax._core.link.link import assemble
 from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, draw
 from modjax._core.numerics.slicing import map_in_slices
-from modjax._core.numerics.types import HostArray
-from modjax._core.wrapped.circle import wrap_turns
-from modjax._runs.kernels.counting import Tile
-from modjax._runs.kernels.modems import BinaryModem, Modem, look_up, rare_arc, rare_symbol
+from modjax._core.numerics.types import AnyArray, Estimator, HostFloats
+from modjax._runs.engine.host_calls import on_host
+from modjax._runs.engine.kernel import Kernel, Tile
+from modjax._runs.kernels import binary_modem, modems
+from modjax._runs.kernels.binary_modem import BinaryModem, Pair, believed, on_arc, pair
+from modjax._runs.kernels.lookup_tables import look_up
+from modjax._runs.kernels.modems import Labels, Modem
+from modjax._runs.kernels.prepared_links import PreparedLinks
 
 
-class TwoStepModem(NamedTuple):
+class TwoStepPoint(NamedTuple):
     modem: BinaryModem
     """Its only rule is ML."""
-    edges: HostArray
+    edges: AnyArray
     """The rarer symbol's arc, by how many of a block's ML decisions were that symbol."""
 
 
-def edges_by_count(link: Link, block: int) -> Array:
-    odds = two_step_error.log_odds_by_count(jax.tree.map(lambda x: x[:, None], link), block)
-    return rare_arc(link, jnp.where(rare_symbol(link)[:, None] == 1, odds, odds[:, ::-1]))[1]
+class LearningPoint(NamedTuple):
+    modem: Modem
+    symbols: AnyArray
+    """Like `sigma`, as the receiver believes it, in the modem's frame and precision."""
+    sigma: AnyArray
+    labels: Labels | None
 
 
-def two_step_theory(link: Link, block: int) -> tuple[Array, Array]:
+def prepare(links: PreparedLinks, block: int, estimator: Estimator) -> tuple[Kernel, object]:
+    if links.order == 2 and estimator == "two-step":
+        edges = on_host(_edges_by_count, pair(links), block, cost=block)
+        return TwoStep(block), TwoStepPoint(binary_modem.prepare(links, ("ml",)), edges)
+    modem, symbols, sigma = modems.prepare_sender(links)
+    point = LearningPoint(modem, symbols, sigma, modems.labels_for(links, modem))
+    return Learning(block, estimator, links.order), point
+
+
+def two_step_theory(links: PreparedLinks, block: int) -> tuple[HostFloats, HostFloats]:
     """ln Pe, and how many times a shared estimate multiplies the variance of the error count.
 
     A run may be too short to meet the rare blocks whose estimate is far off, and would then
     understate its own variance. The second result is a floor, which only ever widens the interval.
     """
+    return on_host(_two_step_theory, pair(links), block, cost=block)
+
+
+def _two_step_theory(links: Pair, block: int) -> tuple[Array, Array]:
     moments = map_in_slices(
-        lambda some: two_step_error.error_moments(some, some, block), link, 4 * block
+        lambda some: two_step_error.error_moments(some[0], believed(some), block), links, 4 * block
     )
     mean, mean_square = (moment.log() for moment in moments)
     correlation = (jnp.exp(mean_square - mean) - jnp.exp(mean)) / -jnp.expm1(mean)
     return mean, 1 + (block - 1) * jnp.clip(jnp.nan_to_num(correlation), 0.0, 1.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Blocks:
-    unit: int
-    rules: ClassVar[int] = 1
+def _edges_by_count(links: Pair, block: int) -> Array:
+    receiver = jax.tree.map(lambda x: x[:, None], believed(links))
+    odds = two_step_error.log_odds_by_count(receiver, block)
+    by_rare_count = jnp.where(binary_modem.rare_is_one(links[0])[:, None], odds, odds[:, ::-1])
+    return binary_modem.rare_arc(*links, by_rare_count)[1]
 
-    def _received(self, modem: Modem, tile: Tile, units: int) -> list[tuple[Array, Array, Array]]:
+
+@dataclasses.dataclass(frozen=True)
+class _Blocks(Kernel):
+    unit: int = 1000
+
+    def _received(self, modem: Modem, tile: Tile) -> list[tuple[Array, Array, Array]]:
         """For each word of the counters: what was sent, y, and the sample's place in its block.
 
         The arrays have a column for each block, so that loops vectorise across blocks. Unless
         blocks fill whole counters, columns overlap, and have places below 0 or beyond the block.
         """
         whole = self.unit % SAMPLES_PER_COUNTER == 0
-        shape = ((self.unit + (0 if whole else 6)) // SAMPLES_PER_COUNTER, units)
+        shape = ((self.unit + (0 if whole else 6)) // SAMPLES_PER_COUNTER, tile.units)
         first = (tile.first_unit + lax.broadcasted_iota(jnp.uint64, shape, 1)) * self.unit
         counters = first // SAMPLES_PER_COUNTER + lax.broadcasted_iota(jnp.uint64, shape, 0)
         place = lax.broadcasted_iota(jnp.int32, shape, 0) * SAMPLES_PER_COUNTER
@@ -90,11 +116,11 @@ class _Blocks:
 class TwoStep(_Blocks):
     """The paper's rule, with its edges looked up from the count of ML decisions."""
 
-    cost: int = 3
+    cost = 3
 
-    def tile(self, point: TwoStepModem, tile: Tile, units: int) -> Array:
+    def tile(self, point: TwoStepPoint, tile: Tile) -> Array:
         votes = jnp.zeros((), jnp.int32)
-        for _, y, place in self._received(point.modem, tile, units):
+        for _, y, place in self._received(point.modem, tile):
             votes += (point.modem.decide(0, y) & self._in_block(place)).astype(jnp.int32)
         votes = votes.sum(0, dtype=jnp.int32)
         low, high = (look_up(point.edges[:, end], votes)[None] for end in (0, 1))
@@ -105,9 +131,8 @@ class TwoStep(_Blocks):
         # Two counts share each word, because a second output would draw everything a third time.
         dtype, half = (jnp.int32, 16) if self.unit < 2**15 else (jnp.int64, 32)
         packed = jnp.zeros((), dtype)
-        for sent, y, place in self._received(point.modem, again, units):
-            decided = ((y > low) & (y < high)) | (y < high - 1)
-            wrong = (decided != sent) & self._in_block(place)
+        for sent, y, place in self._received(point.modem, again):
+            wrong = (on_arc(y, low, high) != sent) & self._in_block(place)
             packed += wrong.astype(dtype) + (
                 (wrong & self._counted(tile, place)).astype(dtype) << half
             )
@@ -119,20 +144,29 @@ class TwoStep(_Blocks):
 class Learning(_Blocks):
     """Any estimator, by calling the core on each block."""
 
-    estimator: str
-    order: int
+    estimator: Estimator = "em"
+    order: int = 2
 
     @property
     def cost(self) -> int:
-        return 64 * self.order
+        return 16 * self.order
 
-    def tile(self, point: Modem, tile: Tile, units: int) -> Array:
-        words = zip(*self._received(point, tile, units), strict=True)
-        sent, y, place = (jnp.stack(four, 1).reshape(-1, units) for four in words)
-        inside = lax.broadcasted_iota(jnp.int32, (self.unit, units), 0) - place[:1]
-        sent, y, place = (jnp.take_along_axis(x, inside, 0) for x in (sent, y, place))
+    @property
+    def scratch(self) -> int:
+        # Newton's method holds an M × M system for each block.
+        return 32 * self.order + 32 * self.order**2 // self.unit
 
-        symbols, one = wrap_turns(point.symbols(self.order))[None, None], jnp.ones((1, 1), y.dtype)
-        link = assemble(symbols, jnp.ones_like(symbols), one, point.sigma * one)
-        wrong = point.as_index(sent) != map_decision(believing(link, y.T, self.estimator), y.T).T
-        return self._sums(tile, (wrong & self._counted(tile, place)).sum(0), wrong.sum(0))
+    def tile(self, point: LearningPoint, tile: Tile) -> Array:
+        words = zip(*self._received(point.modem, tile), strict=True)
+        sent, y, place = (jnp.stack(four, 1).reshape(-1, tile.units) for four in words)
+        if self.unit % SAMPLES_PER_COUNTER:
+            inside = lax.broadcasted_iota(jnp.int32, (self.unit, tile.units), 0) - place[:1]
+            sent, y, place = (jnp.take_along_axis(x, inside, 0) for x in (sent, y, place))
+
+        symbols, one = jnp.asarray(point.symbols)[None, None], jnp.ones((1, 1), y.dtype)
+        link = assemble(symbols, jnp.ones_like(symbols), one, one * point.sigma)
+        sent = point.modem.as_index(sent)
+        decided = map_decision(believing(link, y.T, self.estimator), y.T).T
+        wrong = sent != decided if point.labels is None else point.labels.distance(sent, decided)
+        counted = jnp.where(self._counted(tile, place), wrong, jnp.zeros_like(wrong))
+        return self._sums(tile, counted.sum(0), wrong.sum(0))

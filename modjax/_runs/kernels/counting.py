@@ -1,86 +1,136 @@
-"""What a kernel is, and the one for MAP and ML: draw, wrap, decide and count."""
+"""Kernels for MAP and ML: draw, wrap, decide, and count the wrong symbols or bits.
+
+Each lane keeps its own counts, packed into one integer. A single output with no reduction lets XLA
+fuse everything from the counter onward into one vectorised loop.
+"""
 
 import dataclasses
-from collections.abc import Hashable
-from typing import Any, ClassVar, NamedTuple, Protocol
+import functools
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, Stream, draw
-from modjax._runs.kernels.modems import MOST_COMPARISONS, Modem, TableModem
+from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, Coin, draw
+from modjax._core.numerics.types import AnyArray, FixedRule
+from modjax._runs.engine.kernel import Kernel, Tile
+from modjax._runs.kernels import modems
+from modjax._runs.kernels.modems import Labels, Modem
+from modjax._runs.kernels.prepared_links import PreparedLinks
+
+_Count = Callable[[Array, Array, Array], Array]
+"""From what was sent, y, and whether the sample counts, to the packed counts."""
 
 
-class Tile(NamedTuple):
-    """The samples that a kernel draws at once. Only those from `start` up to `stop` count."""
-
-    stream: Stream
-    first_unit: Array
-    start: Array
-    """Like `stop`, an int32 relative to the tile's first sample."""
-    stop: Array
-
-    def counts(self, sample: Array) -> Array:
-        return (sample >= self.start) & (sample < self.stop)
+def prepare(links: PreparedLinks, rules: tuple[FixedRule, ...]) -> tuple[Kernel, object]:
+    modem = modems.prepare(links, rules)
+    if links.labels is None:
+        return SymbolCounting(len(rules), modems.cost(modem)), modem
+    # For even PAM, every rule is the same slicer.
+    kernel = BitCounting(len(rules), 2 * modems.cost(modem), links.order, links.even)
+    return kernel, (modem, modems.labels_for(links, modem))
 
 
-class Kernel(Hashable, Protocol):
-    """Turns tiles into integer sums, which do not depend on how the work was cut up."""
-
-    @property
-    def unit(self) -> int:
-        """The number of samples that must be drawn together."""
-
-    @property
-    def rules(self) -> int:
-        """The number of rules that it counts for."""
-
-    @property
-    def cost(self) -> int:
-        """Roughly, the time that a sample takes, as a multiple of the binary MAP rule's."""
-
-    def tile(self, point: Any, tile: Tile, units: int) -> Array:
-        """An array that may be added up over as many as 2¹³ tiles."""
-
-    def totals(self, added: Array) -> Array:
-        """Shape (rules, 3): the errors, then the sum and the sum of squares that `Tally` keeps."""
-
-
-def lane_counters(tile: Tile, units: int) -> Array:
-    return tile.first_unit + lax.iota(jnp.uint64, units)
+def field_sums(lanes: Array, widths: Sequence[int]) -> Array:
+    """Sum each bit field of the lanes, lowest field first."""
+    shifts = np.cumsum([0, *widths]).tolist()
+    fields = [
+        lanes.astype(jnp.int64) >> at & 2**n - 1 for at, n in zip(shifts, widths, strict=False)
+    ]
+    # One reduction. On a GPU, a second would make XLA store the lanes.
+    zeros, axes = [np.int64(0)] * len(fields), [lanes.ndim - 1]
+    return jnp.stack(lax.reduce(fields, zeros, lambda a, b: jax.tree.map(lax.add, a, b), axes), -1)
 
 
 @dataclasses.dataclass(frozen=True)
-class Counting:
-    """Counts the errors of one or two fixed rules on the same samples."""
-
+class _Counting(Kernel):
     rules: int
     cost: int = 1
-    unit: ClassVar[int] = SAMPLES_PER_COUNTER
+    unit = SAMPLES_PER_COUNTER
 
-    def tile(self, point: Modem, tile: Tile, units: int) -> Array:
-        # Each lane keeps its own counts, 16 bits for each rule. A single output with no reduction
-        # lets XLA fuse everything from the counter onward into one vectorised loop.
-        first_sample = lax.iota(jnp.int32, units) * self.unit
-        packed = jnp.zeros(units, jnp.int32)
-        for word, (coin, noise) in enumerate(draw(tile.stream, lane_counters(tile, units))):
-            sent, y = point.send(coin, noise)
-            counts = tile.counts(first_sample + word)
+    def _sum_over_words(self, modem: Modem, tile: Tile, count: _Count, looks_up: bool) -> Array:
+        """Add up `count` over the four samples of each counter."""
+        first_sample = lax.iota(jnp.int32, tile.units) * self.unit
+
+        def of_word(word: int | Array, coin: Coin, noise: Array) -> Array:
+            return count(*modem.send(coin, noise), tile.counts(first_sample + word))
+
+        def fused() -> Array:
+            samples = enumerate(draw(tile.stream, tile.counters()))
+            return functools.reduce(jnp.add, (of_word(word, *sample) for word, sample in samples))
+
+        def staged() -> Array:
+            return _in_stages(draw(tile.stream, tile.counters()), of_word)
+
+        return lax.platform_dependent(cpu=staged, default=fused) if looks_up else fused()
+
+
+def _in_stages(samples: list[tuple[Coin, Array]], of_word: Callable[..., Array]) -> Array:
+    """On a CPU, look-ups keep whatever is fused with them from vectorising. A loop parts them."""
+
+    def in_pairs(four: list[AnyArray]) -> Array:
+        """XLA draws the counters anew for each array that it stores, so these are few."""
+        bits = [lax.bitcast_convert_type(x, jnp.uint32).astype(jnp.uint64) for x in four]
+        return jnp.stack([bits[0] | bits[1] << 32, bits[2] | bits[3] << 32])
+
+    lows, noises = in_pairs([coin.low for coin, _ in samples]), in_pairs([z for _, z in samples])
+    highs = sum(coin.high << 8 * word for word, (coin, _) in enumerate(samples))
+
+    def stored(word: Array) -> Array:
+        shift = (32 * (word & 1)).astype(jnp.uint64)
+        low, noise = ((x[word >> 1] >> shift).astype(jnp.uint32) for x in (lows, noises))
+        coin = Coin(highs >> 8 * word & 0xFF, low)
+        return of_word(word, coin, lax.bitcast_convert_type(noise, jnp.float32))
+
+    zero = jnp.zeros_like(jax.eval_shape(stored, jnp.int32(0)))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(4), lambda word, x: x + stored(word), zero)
+
+
+@dataclasses.dataclass(frozen=True)
+class SymbolCounting(_Counting):
+    """One or two rules on the same samples, with 16 bits of a lane for each."""
+
+    def tile(self, point: Modem, tile: Tile) -> Array:
+        def count(sent: Array, y: Array, counts: Array) -> Array:
+            packed = jnp.zeros(tile.units, jnp.int32)
             for rule in range(self.rules):
-                packed += (counts & (point.decide(rule, y) != sent)).astype(jnp.int32) << (
-                    16 * rule
-                )
-        return packed
+                wrong = counts & (point.decide(rule, y) != sent)
+                packed += wrong.astype(jnp.int32) << (16 * rule)
+            return packed
+
+        return self._sum_over_words(point, tile, count, modems.looks_up(point))
 
     def totals(self, added: Array) -> Array:
-        # One sum, with 32 bits for each rule. On a GPU, a second would make XLA store the lanes.
         wide = added.astype(jnp.int64)
         both = ((wide & 0xFFFF) | (wide >> 16 << 32)).sum()
         errors = jnp.stack([both & 0xFFFFFFFF, both >> 32])[: self.rules]
         return jnp.pad(errors[:, None], ((0, 0), (0, 2)))
 
 
-def counting(modem: Modem, rules: int) -> Counting:
-    if not isinstance(modem, TableModem):
-        return Counting(rules)
-    return Counting(rules, cost=8 if 2 * modem.thresholds.shape[-1] <= MOST_COMPARISONS else 64)
+@dataclasses.dataclass(frozen=True)
+class BitCounting(_Counting):
+    """Wrong bits, wrong symbols, and the squares of each symbol's wrong bits."""
+
+    order: int = 4
+    rules_agree: bool = False
+
+    def tile(self, point: tuple[Modem, Labels], tile: Tile) -> Array:
+        modem, labels = point
+
+        def count(sent: Array, y: Array, counts: Array) -> Array:
+            packed = []
+            for rule in range(1 if self.rules_agree else self.rules):
+                # The even modem's slicer gives M at the seam itself.
+                decided = modem.as_index(modem.decide(rule, y)) & (self.order - 1)
+                bits = jnp.where(counts, labels.distance(modem.as_index(sent), decided), 0)
+                low = bits + (jnp.minimum(bits, 1) << 16)
+                packed.append(low.astype(jnp.int64) + ((bits * bits).astype(jnp.int64) << 32))
+            return jnp.stack(packed)
+
+        looks_up = modems.looks_up(modem) or labels.table is not None
+        return self._sum_over_words(modem, tile, count, looks_up)
+
+    def totals(self, added: Array) -> Array:
+        return jnp.broadcast_to(field_sums(added, (16, 16, 31)), (self.rules, 3))

@@ -7,21 +7,23 @@ Gaussian's does there. Weights are then bounded, and the relative error does not
 
 import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.link.link import Link
+from modjax._core.numerics.polynomials import quick_exp, quick_log
 from modjax._core.numerics.random_numbers import philox
-from modjax._core.numerics.types import HostArray
+from modjax._core.numerics.types import AnyArray, FixedRule, HostFloats
 from modjax._core.wrapped.circle import wrap_turns
+from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import modems
-from modjax._runs.kernels.counting import Tile, lane_counters
+from modjax._runs.kernels.counting import field_sums
+from modjax._runs.kernels.lookup_tables import Picker, Slicer
+from modjax._runs.kernels.prepared_links import PreparedLinks
+from modjax._runs.statistics.tally import WEIGHT_STEPS
 
-WEIGHT_STEPS = 2**22
-"""Weights are summed as whole multiples of the largest over this, so the order cannot matter."""
 PEAK = 4.0
 """The largest weight, as a multiple of the sum of the shifts' shares."""
 MAX_RATIO = 1e6
@@ -31,20 +33,22 @@ MAX_RATIO = 1e6
 class Proposal(NamedTuple):
     """Shift 2i is below symbol i, and shift 2i + 1 above it."""
 
-    positions: HostArray
-    sigma: HostArray
-    shifts: HostArray
+    picker: Picker
+    centres: AnyArray
+    """Where each shift puts its symbol, in turns. Like `sigma`, it is float64."""
+    sigma: AnyArray
+    shifts: AnyArray
     """In standard deviations."""
-    thresholds: HostArray
-    slicer: modems.Slicer
+    slicer: Slicer
+    labels: modems.Labels | None
 
 
-def propose(link: Link, rule: str) -> tuple[Proposal, HostArray]:
-    """The shifts for a flat batch of links, and ln of a bound on their weights."""
-    start, width, owner = regions = modems.regions_in_turns(link, rule)
-    positions, sigma = modems.symbols_in_turns(link), modems.sigma_in_turns(link)
+def prepare(links: PreparedLinks, rule: FixedRule) -> tuple[Kernel, Proposal, HostFloats]:
+    """The kernel, the shifts for each link, and ln of a bound on their weights."""
+    start, width, owner = regions = links.regions(rule)
+    positions, sigma = links.positions, links.sigma
 
-    wrong = (owner[:, None] != np.arange(link.order)[:, None]) & (width[:, None] > 0)
+    wrong = (owner[:, None] != np.arange(links.order)[:, None]) & (width[:, None] > 0)
     past_start = (positions[..., None] - start[:, None]) % 1
     inside = past_start < width[:, None]
     below, above = (
@@ -55,7 +59,7 @@ def propose(link: Link, rule: str) -> tuple[Proposal, HostArray]:
 
     # A shift's share is its symbol's prior, times the Gaussian density there, times its scale.
     with np.errstate(divide="ignore"):
-        log_shares = np.log(np.repeat(link.priors * wrong.any(-1), 2, -1))
+        log_shares = np.log(np.repeat(links.priors * wrong.any(-1), 2, -1))
     log_shares -= shifts**2 / 2 + np.log(np.maximum(np.abs(shifts), 1) * math.sqrt(2 * math.pi))
     log_total = np.logaddexp.reduce(log_shares, -1)
     # A link that cannot err sends its likeliest symbol, and sees no errors.
@@ -63,60 +67,77 @@ def propose(link: Link, rule: str) -> tuple[Proposal, HostArray]:
     shares = np.where(
         can_err,
         np.exp(log_shares - np.where(can_err, log_total[:, None], 0)),
-        np.repeat(link.priors, 2, -1),
+        np.repeat(links.priors, 2, -1),
     )
     proposal = Proposal(
-        positions, sigma, shifts, modems.running_fractions(shares), modems.slicer(*regions)
+        Picker.of(shares),
+        np.repeat(positions, 2, -1) + sigma[:, None] * shifts,
+        sigma,
+        shifts.astype(np.float32),
+        Slicer.of(*regions),
+        modems.labels_for(links),
     )
-    return proposal, log_total + math.log(PEAK)
+    return Weighting(), proposal, log_total + math.log(PEAK)
 
 
 @dataclasses.dataclass(frozen=True)
-class Weighting:
+class Weighting(Kernel):
     """Draws shifted noise, wraps, decides, and sums the weights of the errors."""
 
-    unit: ClassVar[int] = 2
-    rules: ClassVar[int] = 1
-    cost: ClassVar[int] = 16
+    unit = 2
+    cost = 16
 
-    def tile(self, point: Proposal, tile: Tile, units: int) -> Array:
-        words, _ = philox(tile.stream, lane_counters(tile, units))
-        first_sample = lax.iota(jnp.int32, units) * self.unit
-        fractions = [(word.astype(jnp.float64) + 0.5) * 2.0**-32 for word in words]
-        sums = [jnp.zeros(units, jnp.int32)] * 3
+    def tile(self, point: Proposal, tile: Tile) -> Array:
+        words, _ = philox(tile.stream, tile.counters())
+        first_sample = lax.iota(jnp.int32, tile.units) * self.unit
+        outcomes = 1 if point.labels is None else (len(point.shifts) // 2).bit_length() - 1
+        packed = jnp.zeros(tile.units, jnp.int64)  # One output, as in the counting kernels.
         for n in range(self.unit):
-            wrong, weight = _trial(point, fractions[n], fractions[n + 2])
-            wrong &= tile.counts(first_sample + n)
-            steps = (
-                jnp.round(jnp.where(wrong, x, 0.0) * WEIGHT_STEPS) for x in (weight, weight**2)
+            errors, weight = _shifted_sample(point, words[n], words[n + 2])
+            errors = jnp.where(tile.counts(first_sample + n), errors, 0)
+            weight = jnp.where(errors > 0, weight * errors.astype(jnp.float32) * (1 / outcomes), 0)
+            first, second = (
+                jnp.round(x * WEIGHT_STEPS).astype(jnp.int32) for x in (weight, weight**2)
             )
-            sums = [
-                total + x.astype(jnp.int32) for total, x in zip(sums, (wrong, *steps), strict=True)
-            ]
-        return jnp.stack([total.sum(dtype=jnp.int64) for total in sums])
+            for field, at in ((errors, 0), (first, 8), (second, 35)):
+                packed += field.astype(jnp.int64) << at
+        return packed
 
     def totals(self, added: Array) -> Array:
-        return added[None]
+        return field_sums(added, (8, 27, 27))[None]
 
 
-def _trial(point: Proposal, choice: Array, quantile: Array) -> tuple[Array, Array]:
-    """From two uniform numbers: whether the decision is wrong, and its weight over the bound."""
-    symbols = jnp.arange(len(point.shifts), dtype=jnp.int32) // 2
+def _shifted_sample(point: Proposal, choice: Array, quantile: Array) -> tuple[Array, Array]:
+    """From two random words: how many symbols or bits are wrong, and the weight over its bound."""
     mirrored = point.shifts.reshape(-1, 2)[:, ::-1].ravel()
-    sent, x, shift, other_shift = (
-        modems.staircase(point.thresholds, levels, choice)
-        for levels in (symbols, jnp.repeat(point.positions, 2), point.shifts, mirrored)
-    )
-    noise = shift + jnp.log(quantile / (1 - quantile)) / _steepness(shift)
-    wrong = point.slicer.decide(wrap_turns(x + point.sigma * noise)) != sent
-    return wrong, 1 / (_oversampling(noise, shift) + _oversampling(noise, other_shift))
+    coin = choice.astype(jnp.int64) << 8 | 0x80
+    chosen, centre, shift, other = point.picker.pick(coin, point.centres, point.shifts, mirrored)
+    sent = chosen >> 1
+
+    signed = quantile.astype(jnp.int32)
+    tail = ((signed ^ (signed >> 31)).astype(jnp.float32) + 0.5) * 2.0**-32
+    size = jnp.maximum(-quick_log(tail * (1 / (1 - tail))), 2.0**-31)  # Never on the edge itself.
+    logistic = jnp.where(signed < 0, size, -size)
+    # Beside the shift, and not added to it, the noise is fine enough in float32.
+    excess = logistic * (1 / _steepness(shift))
+    decided = point.slicer.decide(wrap_turns(centre + point.sigma * excess.astype(jnp.float64)))
+    if point.labels is None:
+        errors = (decided != sent).astype(jnp.int32)
+    else:
+        errors = point.labels.distance(sent, decided)
+
+    # Each shift's logistic density over the Gaussian's, scaled to 1/`PEAK` at the shift itself.
+    own = _exp(excess**2 / 2 + (logistic * jnp.clip(shift, -1, 1) - size)) * (1 - tail) ** 2
+    gap = (shift - other) + excess
+    scaled = jnp.abs(gap) * _steepness(other)
+    numerator = _exp(gap * ((shift + other) + excess) / 2 - scaled)
+    denominator = (1 + quick_exp(-scaled)) ** 2
+    return errors, denominator * (1 / (PEAK * (own * denominator + numerator)))
 
 
 def _steepness(shift: Array) -> Array:
     return jnp.maximum(jnp.abs(shift), 1.0)
 
 
-def _oversampling(noise: Array, shift: Array) -> Array:
-    """A shift's logistic density over the Gaussian's, scaled to 1 at the shift itself."""
-    x = jnp.abs(noise - shift) * _steepness(shift)
-    return PEAK * jnp.exp((noise - shift) * (noise + shift) / 2 - x) / (1 + jnp.exp(-x)) ** 2
+def _exp(x: Array) -> Array:
+    return quick_exp(jnp.minimum(x, 40.0))  # Any more gives a weight of 0 all the same.

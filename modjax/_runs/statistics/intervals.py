@@ -1,6 +1,6 @@
 """Estimates and their 95% intervals.
 
-Every interval is Clopper and Pearson's. Where samples are weighted or clustered it is taken at the
+Every interval is Clopper and Pearson's, or reduces to it. For weights and blocks it is taken at the
 number of independent samples that would give the same variance (Korn and Graubard, 1998).
 """
 
@@ -8,22 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modjax._core.numerics.types import HostArray
-from modjax._runs.kernels.importance import WEIGHT_STEPS
-from modjax._runs.statistics.tally import Tally
+from modjax._core.numerics.types import HostFloats
+from modjax._runs.statistics.tally import WEIGHT_STEPS, Tally
 
 _TAIL = 0.025
+_FAILURES_TO_TRUST = 30
+"""About this many failed samples show what size a burst can have."""
 
 
 class Interval(NamedTuple):
     """Natural logarithms; NaN where there are no samples."""
 
-    estimate: HostArray
-    low: HostArray
-    high: HostArray
+    estimate: HostFloats
+    low: HostFloats
+    high: HostFloats
 
 
-def clopper_pearson(errors: HostArray, samples: HostArray) -> tuple[HostArray, HostArray]:
+def clopper_pearson(errors: HostFloats, samples: HostFloats) -> tuple[HostFloats, HostFloats]:
     from scipy import special  # Slow to import.
 
     low = np.where(errors > 0, special.betaincinv(errors, samples - errors + 1, _TAIL), 0.0)
@@ -31,36 +32,76 @@ def clopper_pearson(errors: HostArray, samples: HostArray) -> tuple[HostArray, H
     return low, high
 
 
-def log_interval(tally: Tally, blocks: HostArray) -> Interval:
-    """`blocks` holds each rule's block length, or 0 where its decisions are independent."""
+def log_interval(tally: Tally) -> Interval:
     with np.errstate(all="ignore"):  # Each formula is also evaluated where another applies.
         samples = np.where(tally.samples > 0, tally.samples, np.nan)
-        mean = np.where(tally.weighted, tally.sums / WEIGHT_STEPS, tally.errors) / samples
-        effective = np.where(blocks > 0, _clustered_size(tally, blocks, mean), samples)
+        total = np.where(tally.weighted, tally.sums / WEIGHT_STEPS, tally.errors / tally.outcomes)
+        mean = total / samples
+        effective = np.where(tally.block > 0, _clustered_size(tally, mean), samples)
         effective = np.where(tally.weighted, _weighted_size(tally, mean), effective)
-        logs = (
-            np.log([mean, *clopper_pearson(mean * effective, effective)]) + tally.log_weight_bound
-        )
+        ends = np.array(clopper_pearson(mean * effective, effective))
+        bursts = (tally.outcomes > 1) & (tally.block == 0) & ~tally.weighted
+        ends[:, bursts] = _burst_interval(tally.at(bursts))
+        logs = np.log([mean, *ends]) + tally.log_weight_bound
     estimate, low, high = np.where(tally.samples > 0, logs, np.nan)
     return Interval(estimate, low, np.maximum(np.minimum(high, 0.0), estimate))
 
 
-def _weighted_size(tally: Tally, mean: HostArray) -> HostArray:
+def _weighted_size(tally: Tally, mean: HostFloats) -> HostFloats:
     # Weights lie in [0, 1], so they vary no more than a coin with their mean. Until there are
     # enough of them to measure their variance, assume that they do.
     variance = tally.squares / WEIGHT_STEPS / tally.samples - mean**2
     measurable = (tally.sums >= 30 * WEIGHT_STEPS) & (variance > 0)
-    return tally.samples * np.where(measurable, np.maximum(mean * (1 - mean) / variance, 1), 1)
+    return np.where(measurable, np.maximum(mean * (1 - mean) / variance, 1), 1) * tally.samples
 
 
-def _clustered_size(tally: Tally, block: HostArray, rate: HostArray) -> HostArray:
+def _clustered_size(tally: Tally, rate: HostFloats) -> HostFloats:
     from scipy import special
 
-    count = tally.samples // np.maximum(block, 1)
+    count = tally.samples // np.maximum(tally.block, 1)
+    block, drawn = (x * tally.outcomes.astype(float) for x in (tally.block, tally.samples))
     variance = (tally.squares - tally.sums.astype(float) ** 2 / count) / (count - 1)
     measured = np.nan_to_num(variance / (block * rate * (1 - rate)))
     # Few blocks measure their variance poorly: widen as Student's t does.
     measured *= (special.stdtrit(count - 1, _TAIL) / special.ndtri(_TAIL)) ** 2
     clustering = np.where(count > 1, np.maximum(measured, tally.least_clustering), block)
-    # At worst, a block's samples are all right or all wrong together.
-    return tally.samples / np.minimum(clustering, np.minimum(block, tally.samples))
+    # At worst, a block's outcomes are all right or all wrong together.
+    return drawn / np.minimum(clustering, np.minimum(block, drawn))
+
+
+def _burst_interval(tally: Tally) -> tuple[HostFloats, HostFloats]:
+    """For samples that are independent, but whose own outcomes err together.
+
+    Clopper and Pearson's ends are quantiles of a randomly weighted mean of the samples and of one
+    more, which is right for the lower end and wrong for the upper. The same holds here for each
+    sample's fraction of wrong outcomes. While failures are few, the extra sample is wholly right
+    or wholly wrong, as a larger burst may yet come; then it fades to the extremes that were seen.
+    """
+    from scipy import special
+
+    size, count, failures = tally.outcomes.astype(float), tally.samples, tally.failures
+    total, squares = tally.errors / size, tally.squares / size**2
+
+    def extreme(among: HostFloats, deviations: float) -> HostFloats:
+        mean = total / among
+        spread = np.sqrt(np.maximum(squares / among - mean**2, 0))
+        return np.clip(mean + deviations * spread, 0, 1)
+
+    def beta_with(extra: HostFloats) -> tuple[HostFloats, HostFloats]:
+        mean = (total + extra) / (count + 1)
+        variance = (squares + extra**2) / (count + 1) - mean**2
+        # Outcomes are taken to vary at least as much as independent ones.
+        gain = 1 / np.clip(variance / (mean * (1 - mean)), 1 / size, 1)
+        weight = (count + 2) * gain - 1
+        return mean * weight, (1 - mean) * weight
+
+    doubt = np.exp(-((failures / _FAILURES_TO_TRUST) ** 2))
+    least = (1 - doubt) * extreme(count.astype(float), -3)
+    most = doubt + (1 - doubt) * extreme(np.maximum(failures, 1.0), 3)
+    low = special.betaincinv(*beta_with(least), _TAIL)
+    high = special.betainccinv(*beta_with(most), _TAIL)
+    all_wrong_low, _ = clopper_pearson(total, count.astype(float))
+    return (
+        np.where(total == 0, 0.0, np.where(total < count, low, all_wrong_low)),
+        np.where(total < count, high, 1.0),
+    )

@@ -4,50 +4,66 @@ Stop rules are looked at only on a fixed ladder of sample counts. So a point end
 whatever the devices, and whether or not the run was interrupted or extended.
 """
 
+import dataclasses
+
 import numpy as np
 
-from modjax._core.numerics.types import HostArray
+from modjax._core.numerics.types import HostCounts, HostFlags, HostWords
 from modjax._runs.statistics.intervals import log_interval
 from modjax._runs.statistics.tally import Tally
-from modjax._runs.studies.settings import Settings
 
-_LADDER = np.array([(4 + step) << octave for octave in range(10, 50) for step in range(4)])
-"""4096, 5120, 6144, 7168, 8192, 10240, …"""
-
-
-def block_lengths(settings: Settings) -> HostArray:
-    return np.array([settings.block * (rule == "estimated") for rule in settings.rules])
+_LADDER = np.array([(4 + step) << octave for octave in range(2, 50) for step in range(4)])
+"""16, 20, 24, 28, 32, 40, …"""
 
 
-def next_look(settings: Settings, samples: HostArray) -> HostArray:
-    """The count up to which a point can run before it might be finished."""
-    if not settings.stops_early:
-        return np.full_like(samples, settings.samples)
-    return np.minimum(_LADDER[np.searchsorted(_LADDER, samples, side="right")], settings.samples)
+@dataclasses.dataclass(frozen=True)
+class StopRule:
+    cap: int
+    min_errors: int | None = None
+    rel_width: float | None = None
+    of_trials: bool = False
+    """Whether a sample is a whole trial. Then failed ones are counted, and looks begin sooner."""
 
+    @property
+    def stops_early(self) -> bool:
+        return self.min_errors is not None or self.rel_width is not None
 
-def stop_reasons(settings: Settings, tally: Tally) -> HostArray:
-    """Why each entry is finished, or "" if it is not.
+    @property
+    def _looks(self) -> HostCounts:
+        return _LADDER if self.of_trials else _LADDER[_LADDER >= 4096]
 
-    The rules of a point that share a method share their samples, and so stop together.
-    """
-    capped = (tally.samples >= settings.samples) & (tally.samples > 0)
-    reasons = np.array(["", "samples"], object)[capped.astype(int)]
-    if not settings.stops_early:
+    def next_look(self, samples: HostCounts) -> HostCounts:
+        """The count up to which a point can run before it might be finished."""
+        if not self.stops_early:
+            return np.full_like(samples, self.cap)
+        return np.minimum(self._looks[np.searchsorted(self._looks, samples, "right")], self.cap)
+
+    def reasons(self, tally: Tally) -> HostWords:
+        """Why each entry is finished, or "" if it is not.
+
+        The columns of a point that share a method share their samples, and so stop together.
+        """
+        capped = (tally.samples >= self.cap) & (tally.samples > 0)
+        reasons = np.array(["", "trials" if self.of_trials else "samples"], object)[capped * 1]
+        if not self.stops_early:
+            return reasons
+        looking = capped | np.isin(tally.samples, self._looks)
+        if self.rel_width is not None and looking.any():
+            estimate, low, high = log_interval(tally)
+            with np.errstate(invalid="ignore", over="ignore"):
+                narrow = np.exp(high - estimate) - np.exp(low - estimate) <= self.rel_width
+            reasons[looking & _for_all_companions(narrow, tally.weighted)] = "rel_width"
+        if self.min_errors is not None:
+            enough = (tally.failures if self.of_trials else tally.errors) >= self.min_errors
+            reasons[looking & _for_all_companions(enough, tally.weighted)] = "min_errors"
         return reasons
-    looking = capped | np.isin(tally.samples, _LADDER)
-    if settings.rel_width is not None:
-        estimate, low, high = log_interval(tally, block_lengths(settings))
-        with np.errstate(invalid="ignore", over="ignore"):
-            narrow = np.exp(high - estimate) - np.exp(low - estimate) <= settings.rel_width
-        reasons[looking & _for_all_companions(narrow, tally.weighted)] = "rel_width"
-    if settings.min_errors is not None:
-        enough = tally.errors >= settings.min_errors
-        reasons[looking & _for_all_companions(enough, tally.weighted)] = "min_errors"
-    return reasons
+
+    def remaining(self, tally: Tally) -> float:
+        """The most samples that are still to be drawn, over all columns."""
+        return float((self.cap - tally.samples[self.reasons(tally) == ""]).sum(dtype=float))
 
 
-def _for_all_companions(holds: HostArray, weighted: HostArray) -> HostArray:
+def _for_all_companions(holds: HostFlags, weighted: HostFlags) -> HostFlags:
     all_weighted, all_plain = (
         (holds | others).all(-1, keepdims=True) for others in (~weighted, weighted)
     )

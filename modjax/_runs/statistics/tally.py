@@ -4,28 +4,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from modjax._core.numerics.types import HostArray
+from modjax._core.numerics.types import HostArray, HostCounts, HostFlags, HostFloats
+
+WEIGHT_STEPS = 2**22
+"""Weights are summed as whole multiples of their bound over this, so their order cannot matter."""
 
 
 class Tally(NamedTuple):
-    """Arrays of shape (points, rules), updated in place."""
+    """Arrays of shape (points, columns), updated in place. A column is a rule or a metric.
 
-    samples: HostArray
-    errors: HostArray
-    sums: HostArray
-    """Of the weights under importance sampling, or of the errors in whole blocks."""
-    squares: HostArray
-    """Of the same."""
-    weighted: HostArray
-    """Whether importance sampling was used."""
-    log_weight_bound: HostArray
-    least_clustering: HostArray
+    What `sums` and `squares` hold depends on how the entry is sampled:
+
+    | Sampling | `sums` | `squares` |
+    |---|---|---|
+    | `weighted` | The weights of the errors | Their squares |
+    | `block` > 0 | The errors in whole blocks | The square of each block's |
+    | `outcomes` > 1 | The samples with any error | The square of each sample's errors |
+    """
+
+    samples: HostCounts
+    errors: HostCounts
+    sums: HostCounts
+    squares: HostCounts
+    weighted: HostFlags
+    log_weight_bound: HostFloats
+    least_clustering: HostFloats
+    """A floor on how many times the sharing within blocks multiplies the variance."""
+    block: HostArray
+    """How many samples in a row depend on each other; 0 if none do."""
+    outcomes: HostArray
+    """How many errors one sample can make: the bits of a symbol, or the size of a frame."""
 
     @classmethod
-    def empty(cls, points: int, rules: int) -> "Tally":
-        shape = (points, rules)
+    def empty(cls, points: int, columns: int) -> "Tally":
+        shape = (points, columns)
         counts = (np.zeros(shape, np.int64) for _ in range(4))
-        return cls._make((*counts, np.zeros(shape, bool), np.zeros(shape), np.ones(shape)))
+        sampling = np.zeros(shape, bool), np.zeros(shape), np.ones(shape)
+        return cls._make((*counts, *sampling, np.zeros(shape, np.int32), np.ones(shape, np.int32)))
 
-    def at(self, where: HostArray) -> "Tally":
+    def at(self, where: slice | HostArray) -> "Tally":
         return Tally._make(field[where] for field in self)
+
+    @property
+    def failures(self) -> HostCounts:
+        """How many independent, unweighted samples had any error."""
+        return np.where(self.outcomes > 1, self.sums, self.errors)

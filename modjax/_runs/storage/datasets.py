@@ -1,86 +1,116 @@
-"""A sweep as an xarray dataset, which is also the layout of its result file."""
+"""A result as an xarray dataset, which is also the layout of its file."""
 
 import hashlib
 import platform
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from modjax._core.numerics.types import HostArray
-from modjax._runs.engine.devices import visible_devices
+from modjax._runs.engine.devices import of_all_processes
+from modjax._runs.statistics.stop_rules import StopRule
 from modjax._runs.statistics.summary import summarise
 from modjax._runs.statistics.tally import Tally
-from modjax._runs.studies.grids import Grid
-from modjax._runs.studies.settings import Settings
 from modjax._version import __version__
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = "modjax sweep"
-FORMAT_VERSION = 1
+SWEEP, TRIALS = "modjax sweep", "modjax trials"
+FORMAT_VERSION = 2
 
+_INTERVAL = {"ci_low": "lower end of the 95% interval", "ci_high": "upper end of the 95% interval"}
+_LOG_INTERVAL = {f"log_{name}": f"natural logarithm of {name}" for name in _INTERVAL}
 COLUMNS = {
-    "analytic": "exact symbol error probability",
-    "log_analytic": "natural logarithm of analytic",
-    "samples": "samples drawn",
-    "errors": "wrong decisions, before any weighting",
-    "estimate": "simulated symbol error probability",
-    "log_estimate": "natural logarithm of estimate",
-    "ci_low": "lower end of the 95% interval",
-    "ci_high": "upper end of the 95% interval",
-    "method": "sampling method",
-    "stop": "why the simulation ended",
-    "log_ci_low": "natural logarithm of ci_low",
-    "log_ci_high": "natural logarithm of ci_high",
+    SWEEP: {
+        "analytic": "exact {counted} error probability",
+        "log_analytic": "natural logarithm of analytic",
+        "samples": "symbols drawn",
+        "errors": "wrong {counted}s, before any weighting",
+        "estimate": "simulated {counted} error probability",
+        "log_estimate": "natural logarithm of estimate",
+        **_INTERVAL,
+        "method": "sampling method",
+        "stop": "why the simulation ended",
+        **_LOG_INTERVAL,
+    },
+    TRIALS: {
+        "trials": "independent trials",
+        "failed_trials": "trials with any error",
+        "samples": "outcomes of all trials",
+        "errors": "outcomes that were errors",
+        "estimate": "errors over samples",
+        "log_estimate": "natural logarithm of estimate",
+        **_INTERVAL,
+        "stop": "why the simulation ended",
+        **_LOG_INTERVAL,
+    },
 }
-_STATE = ("sums", "squares", "weighted", "log_weight_bound", "least_clustering")
+COUNTS = ("trials", "failed_trials", "samples", "errors")
+STATE = ("sums", "squares", "weighted", "log_weight_bound", "least_clustering")
 """Fields of the tally that only resuming needs. They are stored with the prefix "state_"."""
-_AXES = {
-    "ratio": "modulus over noise standard deviation",
-    "pi0": "P(symbol 0)",
-    "order": "number of symbols",
-}
 
 
-def build(
-    grid: Grid, settings: Settings, log_analytic: HostArray, tally: Tally
-) -> "xarray.Dataset":
+class Layout(NamedTuple):
+    """What a result is of."""
+
+    kind: str
+    axes: Mapping[str, HostArray]
+    """The dimensions in order, of which the last is the rule or the metric."""
+    settings: Mapping[str, Any]
+    """None where one is not set."""
+    coords: Mapping[str, Any] = {}
+    """More than the axes' values, in any form that xarray takes."""
+    notes: Mapping[str, str] = {}
+    """Attributes that need not be the same for a run to resume."""
+
+    @property
+    def cap(self) -> str:
+        """The one setting that may change when a run is resumed."""
+        return "samples" if self.kind == SWEEP else "trials"
+
+
+def build(layout: Layout, stop_rule: StopRule, tally: Tally, known: HostArray) -> "xarray.Dataset":
+    """`known` is what each entry has beside its tally: ln Pe, or the fingerprint of its trial."""
     import xarray  # Slow to import.
 
-    columns = summarise(settings, tally)._asdict()
-    columns |= {"analytic": np.exp(log_analytic), "log_analytic": log_analytic}
+    columns = summarise(stop_rule, tally)._asdict()
+    if layout.kind == SWEEP:
+        columns |= {"analytic": np.exp(known), "log_analytic": known.copy()}
+        state = {name: getattr(tally, name) for name in STATE} if stop_rule.cap else {}
+    else:
+        outcomes = tally.samples * tally.outcomes.astype(float)
+        columns |= {"trials": tally.samples, "failed_trials": tally.sums, "samples": outcomes}
+        state = {"squares": tally.squares, "outcomes": tally.outcomes, "fingerprint": known}
     columns |= {
-        name: np.where(tally.samples > 0, columns[name], np.nan) for name in ("samples", "errors")
+        name: np.where(tally.samples > 0, columns[name], np.nan) for name in columns.keys() & COUNTS
     }
-    variables = {name: (columns[name], meaning) for name, meaning in COLUMNS.items()}
-    if settings.samples:
-        variables |= {
-            f"state_{name}": (getattr(tally, name).copy(), "needed to resume") for name in _STATE
-        }
+    counted = layout.settings.get("count", "").removesuffix("s")
+    variables = {
+        name: (columns[name], meaning.format(counted=counted))
+        for name, meaning in COLUMNS[layout.kind].items()
+    } | {f"state_{name}": (x.copy(), "needed to resume") for name, x in state.items()}
 
-    dims, shape = (*grid.axes, "rule"), (*grid.shape, len(settings.rules))
-    coords: dict[str, Any] = {
-        name: (name, axis, {"long_name": _AXES[name]}) for name, axis in grid.axes.items()
-    }
-    coords["rule"] = list(settings.rules)
-    if "order" in grid.axes:
-        coords["pi0"] = ("order", 1 / grid.axes["order"], {"long_name": _AXES["pi0"]})
+    shape = [len(values) for values in layout.axes.values()]
     data = {
-        name: (dims, x.reshape(shape), {"long_name": meaning})
+        name: (tuple(layout.axes), x.reshape(shape), {"long_name": meaning})
         for name, (x, meaning) in variables.items()
     }
     attrs = {
-        "format": FORMAT,
+        "format": layout.kind,
         "format_version": FORMAT_VERSION,
-        **_settings_attrs(settings),
+        "axes": " ".join(layout.axes),
+        **{name: value for name, value in layout.settings.items() if value is not None},
+        **layout.notes,
         **environment(),
+        "checksum": checksum(layout.kind, known, tally),
     }
-    return xarray.Dataset(data, coords, attrs | {"checksum": checksum(log_analytic, tally)})
+    return xarray.Dataset(data, {**layout.axes, **layout.coords}, attrs)
 
 
-def environment() -> dict[str, str | int]:
+def versions() -> dict[str, str]:
     import jaxlib
 
     return {
@@ -88,71 +118,44 @@ def environment() -> dict[str, str | int]:
         "jax_version": jax.__version__,
         "jaxlib_version": jaxlib.__version__,
         "numpy_version": np.__version__,
+    }
+
+
+def environment() -> dict[str, str | int]:
+    devices = of_all_processes()
+    return {
+        **versions(),
         "python_version": platform.python_version(),
-        "device": visible_devices()[0].device_kind,
-        "device_count": len(visible_devices()) * jax.process_count(),
+        "device": ", ".join(dict.fromkeys(device.device_kind for device in devices)),
+        "device_count": len(devices),
         "process_count": jax.process_count(),
     }
 
 
-def _settings_attrs(settings: Settings) -> dict[str, Any]:
-    return {
-        name: value
-        for name, value in vars(settings).items()
-        if name != "rules" and value is not None
-    }
+def checksum(kind: str, known: HostArray, tally: Tally) -> str:
+    fields = ("samples", "errors", *STATE, *(["outcomes"] if kind == TRIALS else []))
+    return digest(known, *(getattr(tally, name) for name in fields))
 
 
-def checksum(log_analytic: HostArray, tally: Tally) -> str:
-    digest = hashlib.sha256()
-    for array in (log_analytic, *tally):
-        digest.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
-    return digest.hexdigest()
+def digest(*arrays: HostArray) -> str:
+    hashed = hashlib.sha256()
+    for array in arrays:
+        hashed.update(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).data)
+    return hashed.hexdigest()
 
 
-def state_of(saved: "xarray.Dataset", grid: Grid, settings: Settings) -> tuple[HostArray, Tally]:
-    """What a saved sweep had done, provided that it is the sweep asked for."""
-    _require_same_sweep(saved, grid, settings)
-    tally = Tally.empty(grid.size, len(settings.rules))
-
-    def flat(name: str) -> HostArray:
-        if name not in saved:
-            raise ValueError(f"it has no variable {name!r}")
-        return saved[name].values.reshape(tally.samples.shape)
-
-    with np.errstate(invalid="ignore"):  # Damage is reported below.
-        tally.samples[:], tally.errors[:] = (
-            np.nan_to_num(flat("samples")),
-            np.nan_to_num(flat("errors")),
-        )
-    if saved.attrs["samples"]:
-        for name in _STATE:
-            getattr(tally, name)[:] = flat(f"state_{name}")
-    log_analytic = flat("log_analytic").copy()
-    if checksum(log_analytic, tally) != saved.attrs.get("checksum"):
-        raise ValueError("its values do not match its checksum, so it is damaged or was edited")
-    return log_analytic, tally
+def axes_of(result: "xarray.Dataset") -> list[str]:
+    """The axes that were swept, even if a selection has since dropped some dimensions."""
+    return result.attrs["axes"].split()
 
 
-def _require_same_sweep(saved: "xarray.Dataset", grid: Grid, settings: Settings) -> None:
-    wanted = {**grid.axes, "rule": np.array(settings.rules)}
-    if saved["analytic"].dims != tuple(wanted):
-        raise ValueError(
-            f"it is a sweep over {saved['analytic'].dims}, and this one is over {tuple(wanted)}"
-        )
-    for name, values in wanted.items():
-        if not np.array_equal(saved[name].values, values):
-            raise ValueError(f"it has {name} {_brief(saved[name].values)}, not {_brief(values)}")
-    for name, value in vars(settings).items():
-        if name not in ("rules", "samples") and saved.attrs.get(name) != value:
-            raise ValueError(f"it has {name} {saved.attrs.get(name)}, not {value}")
-    if saved.attrs["samples"] > settings.samples:
-        raise ValueError(
-            f"it has samples {saved.attrs['samples']}, "
-            f"which may grow but not shrink to {settings.samples}"
-        )
-
-
-def _brief(values: HostArray) -> str:
-    words = [str(value) for value in values[:5].tolist()]
-    return ",".join(words) + (f",… ({len(values)} values)" if len(values) > 5 else "")
+def flat_columns(result: "xarray.Dataset") -> dict[str, HostArray]:
+    """One row for each point and rule, or point and metric."""
+    axes, kind, sizes = axes_of(result), result.attrs["format"], result["estimate"].sizes
+    names = [*axes, *COLUMNS[kind]]
+    if kind == SWEEP and "order" in axes:
+        names = [axes[1], "pi0", *names[2:], "order"]
+    columns = {name: result[name].variable.set_dims(sizes).values.ravel() for name in names}
+    if kind == SWEEP:
+        columns["count"] = np.broadcast_to(result.attrs["count"], columns["rule"].shape)
+    return columns

@@ -1,1 +1,1 @@
-"""What users run: `simulate` and `sweep`, their grids and settings, and the choice of kernels."""
+"""What users run: `simulate`, `sweep` and `monte_carlo`; their grids; the choice of kernels."""

@@ -2,47 +2,59 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
 from modjax._core.link.constellations import binary, pam
-from modjax._core.link.link import MAX_ORDER, Link
+from modjax._core.link.labels import checked_labels
+from modjax._core.link.link import MAX_ORDER, Link, assemble, checked
 from modjax._core.numerics import checks
-from modjax._core.numerics.types import HostArray
-from modjax._runs.studies.settings import MAX_POINTS
+from modjax._core.numerics.types import ArrayLike, HostArray, HostFloats
+from modjax._runs.engine.host_calls import own_settings
+from modjax._runs.kernels.prepared_links import PreparedLinks, is_even
+from modjax._runs.studies.settings import MAX_POINTS, require_concrete
 
 RATIO_LIMITS = (1e-6, 1e9)
+NOISE_AXES = ("ratio", "snr_db", "ebn0_db")
+_MEANINGS = {
+    "ratio": "modulus over noise standard deviation",
+    "snr_db": "signal-to-noise ratio in dB",
+    "ebn0_db": "Eb/N0 in dB",
+    "pi0": "P(symbol 0)",
+    "h0": "symbol 0 over the modulus",
+    "h1": "symbol 1 over the modulus",
+    "order": "number of symbols",
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
-    """Either ratio × pi0 for the paper's link, or order × ratio for PAM with equal priors."""
+    """Noise × pi0 (× h0 × h1) for the paper's link, order × noise for PAM, or noise for `link`."""
 
     axes: dict[str, HostArray]
+    link: Link | None = None
+    """In NumPy, in the precision that it was given."""
 
     @classmethod
-    def checked(cls, ratio: HostArray, pi0: HostArray, order: HostArray) -> "Grid":
-        ratio = _axis("ratio", ratio)
-        least, most = RATIO_LIMITS
-        checks.require(
-            "ratio",
-            ratio,
-            lambda r: (r >= least) & (r <= most),
-            f"lie between {least:g} and {most:g}",
-        )
-        orders = [2] if order is None else _axis("order", order).tolist()
-        orders = [checks.whole_number("order", m, 2, MAX_ORDER) for m in orders]
-        if orders == [2]:
-            pi0 = _axis("pi0", 0.5 if pi0 is None else pi0)
-            checks.require_probability("pi0", pi0)
-            grid = cls({"ratio": ratio, "pi0": pi0})
-        elif pi0 is None:
-            grid = cls({"order": np.array(orders), "ratio": ratio})
+    def checked(cls, link: Link | None, **given: ArrayLike | None) -> "Grid":
+        axes = {name: _axis(name, values) for name, values in given.items() if values is not None}
+        noise = {name: axes.pop(name) for name in NOISE_AXES if name in axes}
+        if len(noise) != 1:
+            raise ValueError(
+                f"a sweep needs exactly one of {', '.join(NOISE_AXES)}, "
+                f"got {' and '.join(noise) or 'none'}"
+            )
+        if link is not None:
+            if axes:
+                raise ValueError(f"{next(iter(axes))} cannot be swept for a link of given symbols")
+            grid = cls(noise, _one_link(link))
         else:
-            raise ValueError("pi0 is for binary sweeps; with an order above 2 the priors are equal")
+            grid = cls(_standard_axes(noise, axes))
         if grid.size > MAX_POINTS:
             raise ValueError(f"a sweep may have at most {MAX_POINTS:,} points, got {grid.size:,}")
+        grid._check_noise()
         return grid
 
     @property
@@ -53,30 +65,119 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def noise(self) -> str:
+        return next(name for name in self.axes if name in NOISE_AXES)
+
+    @property
+    def orders(self) -> list[int]:
+        if self.link is not None:
+            return [self.link.order]
+        return self.axes["order"].tolist() if "order" in self.axes else [2]
+
     def sections(self) -> list[tuple[int, slice]]:
         """Each order, and the points that have it."""
-        orders = self.axes["order"].tolist() if "order" in self.axes else [2]
-        length = self.size // len(orders)
-        return [(order, slice(n * length, (n + 1) * length)) for n, order in enumerate(orders)]
+        length = self.size // len(self.orders)
+        return [(m, slice(n * length, (n + 1) * length)) for n, m in enumerate(self.orders)]
 
-    def links(self, order: int, within_section: slice) -> Link:
-        """Some points of a section, with σ = 1, in NumPy's float64."""
+    def ratios(self, order: int) -> HostFloats:
+        """Δ/σ along the noise axis. SNR is Δ²/12σ², and Eb/N0 is SNR / 2 log2 M."""
+        values = self.axes[self.noise]
+        if self.noise == "ratio":
+            return values
+        with np.errstate(over="ignore"):
+            snr = 10 ** (values / 10) * (2 * math.log2(order) if self.noise == "ebn0_db" else 1)
+            return np.sqrt(12 * snr)
+
+    def links(self, order: int, labels: HostArray | None, within_section: slice) -> PreparedLinks:
+        names = [name for name in self.axes if name != "order"]
         index = np.arange(within_section.start, within_section.stop)
-        with jax.enable_x64(True):
-            if "order" in self.axes:
-                link = pam(order, self.axes["ratio"][index], 1.0)
-            else:
-                row, column = np.unravel_index(index, self.shape)
-                link = binary(self.axes["ratio"][row], 1.0, self.axes["pi0"][column])
-        return jax.tree.map(np.asarray, link)
+        places = np.unravel_index(index, [len(self.axes[name]) for name in names])
+        ratio = self.ratios(order)[places[0]]
+        if self.link is not None:
+            given = jax.tree.map(lambda x: np.broadcast_to(x, (*index.shape, *x.shape)), self.link)
+            link = assemble(given.symbols, given.priors, given.delta, given.delta / ratio)
+            return PreparedLinks.of(link, labels=labels, even=is_even(self.link))
+        at = {name: self.axes[name][n] for name, n in zip(names[1:], places[1:], strict=True)}
+        at |= {name: at[name] * ratio for name in at.keys() & {"h0", "h1"}}
+        with own_settings():
+            link = pam(order, ratio, 1.0) if "order" in self.axes else binary(ratio, 1.0, **at)
+            return PreparedLinks.of(link, labels=labels, even=order > 2)
+
+    def coords(self) -> dict[str, Any]:
+        """The axes with their meanings, and the values that follow from them."""
+        values: dict[str, Any] = {name: (name, axis) for name, axis in self.axes.items()}
+        ratios = np.array([self.ratios(order) for order in self.orders])
+        if "order" in self.axes:
+            values["pi0"] = ("order", 1 / self.axes["order"])
+        if self.noise == "ebn0_db" and "order" in self.axes:
+            values["ratio"] = (("order", self.noise), ratios)
+        elif self.noise != "ratio":
+            values["ratio"] = (self.noise, ratios[0])
+        return {name: (*x, {"long_name": _MEANINGS[name]}) for name, x in values.items()}
+
+    def settings(self) -> dict[str, Any]:
+        """What a file must hold of the link, beside the axes."""
+        if self.link is None:
+            return {}
+        fields = {name: getattr(self.link, name) for name in ("symbols", "priors", "delta")}
+        return {name: x.astype(np.float64)[()] for name, x in fields.items()}
+
+    def _check_noise(self) -> None:
+        least, most = RATIO_LIMITS
+        rule = "lie" if self.noise == "ratio" else "give a Δ/σ"
+        ratios = np.array([self.ratios(order) for order in self.orders])
+        within = (ratios.min(0) >= least) & (ratios.max(0) <= most)
+        message = f"{rule} between {least:g} and {most:g}"
+        checks.require(self.noise, self.axes[self.noise], lambda _: within, message)
 
 
-def _axis(name: str, values: HostArray) -> HostArray:
-    axis = np.atleast_1d(np.asarray(checks.as_array(name, values), np.float64))
+def bit_labels(labels: ArrayLike | None, order: int) -> HostArray:
+    require_concrete("labels", labels)
+    with own_settings():
+        return np.asarray(checked_labels(labels, order))
+
+
+def require_distinct(name: str, axis: HostArray) -> None:
     if axis.ndim > 1 or axis.size == 0:
         raise ValueError(f"{name} must be a number or a flat list of them, got shape {axis.shape}")
     ordered = np.sort(axis)
     repeated = ordered[1:][ordered[1:] == ordered[:-1]]
     if len(repeated):
-        raise ValueError(f"{name} must not repeat a value, got {repeated[0]:g} twice")
+        raise ValueError(f"{name} must not repeat a value, got {repeated[0]} twice")
+
+
+def _axis(name: str, values: ArrayLike) -> HostFloats:
+    require_concrete(name, values)
+    with own_settings():
+        axis = np.atleast_1d(np.array(checks.as_array(name, values), np.float64))
+    require_distinct(name, axis)
     return axis
+
+
+def _one_link(link: Link) -> Link:
+    require_concrete("link", link)
+    with own_settings():
+        link = jax.tree.map(np.asarray, checked(link))
+    if link.shape:
+        raise ValueError(
+            f"link must be one link, got a batch of shape {link.shape}; "
+            "choose one by indexing, or give the batch to simulate"
+        )
+    return link
+
+
+def _standard_axes(noise: dict[str, HostArray], axes: dict[str, HostArray]) -> dict[str, HostArray]:
+    orders = [checks.whole_number("order", m, 2, MAX_ORDER) for m in axes.pop("order", [2])]
+    if orders != [2]:
+        if axes:
+            raise ValueError(
+                f"{next(iter(axes))} is for binary sweeps; "
+                "with an order above 2 the symbols are evenly spaced and equally likely"
+            )
+        return {"order": np.array(orders), **noise}
+    pi0 = axes.pop("pi0", np.array([0.5]))
+    checks.require_probability("pi0", pi0)
+    for name, positions in axes.items():
+        checks.require(name, positions, lambda h: abs(h) <= 1e6, "be finite, in units of Δ")
+    return {**noise, "pi0": pi0, **axes}

@@ -1,17 +1,16 @@
-"""Which kernels a group of points needs."""
+"""Which kernels simulate a link, and the running of them over a batch of links."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from modjax._core.link.link import Link
-from modjax._core.numerics.types import HostArray
-from modjax._runs.engine.host_calls import bucket, on_host, pad
-from modjax._runs.engine.jobs import Launcher
-from modjax._runs.kernels import blocks, importance, modems
-from modjax._runs.kernels.counting import Kernel, counting
+from modjax._core.numerics.types import FixedRule, HostFlags
+from modjax._runs.engine.host_calls import batch_size
+from modjax._runs.engine.kernel import Task
+from modjax._runs.engine.rounds import Progress, rounds
+from modjax._runs.kernels import blocks, counting, importance, prepared_links
+from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.studies.settings import Settings
 
@@ -19,59 +18,72 @@ AUTO_THRESHOLD = 1e-3
 """Method "auto" uses importance sampling where errors are about this rare, or rarer."""
 
 
-class Track(NamedTuple):
-    """Points and rules that advance together, on the same random numbers."""
+def tasks_for(
+    links: PreparedLinks, settings: Settings, tally: Tally
+) -> Iterator[tuple[HostFlags, list[Task]]]:
+    """Sets of points, each with the tasks that share its samples. The tally notes the choice."""
+    fixed: dict[int, FixedRule] = {n: r for n, r in enumerate(settings.rules) if r != "estimated"}
+    learning = [column for column in range(len(settings.rules)) if column not in fixed]
 
-    rows: HostArray
-    launchers: list[tuple[Launcher, list[int]]]
-    """Each with the columns of the tally that it adds to."""
+    weighted = np.zeros(links.link.shape, bool)
+    if fixed and settings.method != "plain":
+        weighted, weighing = _weighing_tasks(links, fixed, settings, tally)
+        yield weighted, weighing
 
-
-def tracks(link: Link, settings: Settings, even: bool, tally: Tally) -> Iterator[Track]:
-    """Prepare a group of points, and note in its tally how each is to be sampled."""
-    fixed = [column for column, rule in enumerate(settings.rules) if rule != "estimated"]
-    learning = [column for column, rule in enumerate(settings.rules) if rule == "estimated"]
-
-    def launcher(kernel: Kernel, points: Any) -> Launcher:
-        return Launcher(kernel, pad(points, bucket(link.delta.size)), settings.seed)
-
-    weighted: HostArray = np.zeros(link.shape, bool)
-    if settings.method != "plain" and fixed:
-        proposals, log_bounds = zip(
-            *(importance.propose(link, settings.rules[c]) for c in fixed), strict=True
-        )
-        bounds = np.stack(log_bounds, -1)
-        rare = ((bounds > -np.inf) & (bounds < math.log(importance.PEAK * AUTO_THRESHOLD))).any(-1)
-        weighted = rare | (settings.method == "importance")
-        tally.weighted[:, fixed] = weighted[:, None]
-        tally.log_weight_bound[:, fixed] = np.where(weighted[:, None], bounds, 0.0)
-        if weighted.any():
-            kernel = importance.Weighting()
-            yield Track(
-                weighted,
-                [(launcher(kernel, p), [c]) for p, c in zip(proposals, fixed, strict=True)],
-            )
-
-    learners = []
+    tasks = []
     if learning:
-        learners = [(launcher(*_learning_kernel(link, settings, even)), learning)]
-        if link.order == 2:
-            _, floor = on_host(blocks.two_step_theory, link, settings.block, cost=settings.block)
+        tasks.append(Task(*blocks.prepare(links, settings.block, settings.estimator), learning))
+        if links.order == 2:
+            _, floor = blocks.two_step_theory(links, settings.block)
             tally.least_clustering[:, learning] = floor[:, None]
-        if weighted.any():
-            yield Track(weighted, learners)
-
-    if not weighted.all():
-        counters = []
-        if fixed:
-            modem = modems.prepare_modem(link, tuple(settings.rules[c] for c in fixed), even)
-            counters = [(launcher(counting(modem, len(fixed)), modem), fixed)]
-        yield Track(~weighted, counters + learners)
+        yield weighted, tasks.copy()
+    if fixed and not weighted.all():
+        tasks.append(Task(*counting.prepare(links, tuple(fixed.values())), list(fixed)))
+    yield ~weighted, tasks
 
 
-def _learning_kernel(link: Link, settings: Settings, even: bool) -> tuple[Kernel, Any]:
-    modem = modems.prepare_modem(link, ("ml",), even)
-    if isinstance(modem, modems.BinaryModem) and settings.estimator == "two-step":
-        edges = on_host(blocks.edges_by_count, link, settings.block, cost=settings.block)
-        return blocks.TwoStep(settings.block), blocks.TwoStepModem(modem, edges)
-    return blocks.Learning(settings.block, settings.estimator, link.order), modem
+def _weighing_tasks(
+    links: PreparedLinks, rules: dict[int, FixedRule], settings: Settings, tally: Tally
+) -> tuple[HostFlags, list[Task]]:
+    prepared = {column: importance.prepare(links, rule) for column, rule in rules.items()}
+    bounds = np.stack([log_bound for *_, log_bound in prepared.values()], -1)
+    rare = (bounds > -np.inf) & (bounds < math.log(importance.PEAK * AUTO_THRESHOLD))
+    weighted = np.logical_or(rare.any(-1, keepdims=True), settings.method == "importance")
+    tally.weighted[:, list(rules)] = weighted
+    tally.log_weight_bound[:, list(rules)] = np.where(weighted, bounds, 0.0)
+    return weighted[:, 0], [
+        Task(kernel, points, [n]) for n, (kernel, points, _) in prepared.items()
+    ]
+
+
+def check_supported(settings: Settings, order: int, largest_ratio: float) -> None:
+    settings.check_order(order)
+    most = prepared_links.MAX_RATIO if settings.method == "plain" else importance.MAX_RATIO
+    if settings.samples and largest_ratio > most:
+        raise ValueError(
+            f'method "{settings.method}" needs Δ/σ of at most {most:.0e}, got {largest_ratio:.3g}'
+        )
+
+
+def groups(points: int, cost: int) -> Iterator[slice]:
+    """Runs of points that are prepared together, in bounded memory."""
+    size = min(batch_size(2**20, cost), 2**14)
+    return (slice(first, min(first + size, points)) for first in range(0, points, size))
+
+
+def simulate_links(
+    links_at: Callable[[slice], PreparedLinks],
+    order: int,
+    settings: Settings,
+    tally: Tally,
+    first_point: int = 0,
+) -> Iterator[Progress]:
+    """Fill `tally`, pausing as `rounds` does. A point's index selects its random numbers."""
+    cost = max(order**2, settings.block * ("estimated" in settings.rules))
+    for group in groups(len(tally.samples), cost):
+        part, streams = tally.at(group), first_point + np.arange(group.start, group.stop)
+        if not settings.stop_rule.remaining(part):
+            continue
+        for rows, tasks in tasks_for(links_at(group), settings, part):
+            if rows.any():
+                yield from rounds(tasks, part, settings.stop_rule, settings.seed, streams, rows)

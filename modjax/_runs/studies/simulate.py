@@ -4,25 +4,35 @@ import jax
 import numpy as np
 
 from modjax._core.link.batches import flattened
-from modjax._core.link.link import Link, checked
+from modjax._core.link.link import Link
+from modjax._core.link.receivers import checked_pair
 from modjax._core.numerics import checks
-from modjax._runs.engine import rounds
+from modjax._core.numerics.types import ArrayLike, Estimator, Method, Number, Rule
+from modjax._runs.engine import processes
+from modjax._runs.engine.host_calls import own_settings
+from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.statistics.summary import Simulation, summarise
 from modjax._runs.statistics.tally import Tally
-from modjax._runs.studies.settings import MAX_POINTS, MAX_SAMPLES, Settings
+from modjax._runs.studies import kernel_choice
+from modjax._runs.studies.grids import bit_labels
+from modjax._runs.studies.settings import MAX_POINTS, MAX_SAMPLES, Count, Settings, require_concrete
+from modjax._runs.studies.supervision import require_agreement
 
 
 def simulate(
     link: Link,
-    samples: float,
-    seed: int = 0,
-    rule: str = "map",
-    block: int = 1000,
-    method: str = "plain",
+    samples: Number,
+    seed: Number = 0,
+    rule: Rule = "map",
+    block: Number = 1000,
+    method: Method = "plain",
     *,
-    estimator: str = "two-step",
-    min_errors: int | None = None,
-    rel_width: float | None = None,
+    estimator: Estimator = "two-step",
+    min_errors: Number | None = None,
+    rel_width: Number | None = None,
+    receiver: Link | None = None,
+    count: Count = "symbols",
+    labels: ArrayLike | None = None,
 ) -> Simulation:
     """Estimate Pe by drawing symbols and noise, wrapping, deciding and counting.
 
@@ -33,7 +43,7 @@ def simulate(
 
     Args:
         link: The link.
-        samples: How many to draw for each link, up to 10¹⁵. With a stop rule, the most to draw.
+        samples: How many symbols to draw for each link, up to 10¹⁵; with a stop rule, the most.
         seed: From 0 to 2⁶³ - 1. Every rule sees the same samples for the same seed.
         rule: "map", "ml" or "estimated".
         block: The number of samples from which the estimated rule learns.
@@ -42,6 +52,10 @@ def simulate(
         estimator: For the estimated rule, the `method` of `estimate_prior`.
         min_errors: Stop a link once it has this many errors.
         rel_width: Stop a link once (ci_high - ci_low) / estimate is this small.
+        receiver: The link that the receiver believes in, as in `error_probability`.
+        count: "symbols", or "bits" for the rate that `bit_error_probability` gives. Then `errors`
+            counts wrong bits, and `samples` still counts symbols.
+        labels: For counting bits, as in `bit_llrs`; Gray labels by default.
 
     Returns:
         A `Simulation`, with fields of the batch shape.
@@ -53,28 +67,47 @@ def simulate(
     >>> print(f"{rare.estimate:.1e}")
     1.5e-23
     """
-    if isinstance(link, Link) and any(map(checks.is_traced, jax.tree.leaves(link))):
-        raise ValueError(
-            "simulate needs a concrete link; under jit, vmap or grad, use sample and decide"
+    with processes.Exchange():
+        settings = Settings.checked(
+            rules=(rule,),
+            samples=checks.whole_number("samples", samples, 1, MAX_SAMPLES),
+            seed=seed,
+            block=block,
+            estimator=estimator,
+            method=method,
+            min_errors=min_errors,
+            rel_width=rel_width,
+            count=count,
         )
-    link = jax.tree.map(np.asarray, checked(link))
-    settings = Settings.checked(
-        rules=(rule,),
-        samples=checks.whole_number("samples", samples, 1, MAX_SAMPLES),
-        seed=seed,
-        block=block,
-        estimator=estimator,
-        method=method,
-        min_errors=min_errors,
-        rel_width=rel_width,
-    )
-    points = checks.whole_number("the number of links", link.delta.size, 0, MAX_POINTS)
-    rounds.check_supported(
-        settings, link.order, np.max(np.divide(link.delta, link.sigma, dtype=float), initial=0)
-    )
+        shape, links = _prepared(link, receiver, labels, settings)
+    arrays = {
+        f"{name}.{field}": getattr(getattr(links, name), field)
+        for name in ("link", "receiver")
+        for field in ("symbols", "priors", "delta", "sigma")
+    }
+    require_agreement(vars(settings) | {"labels": links.labels, "even": links.even}, arrays)
 
-    tally = Tally.empty(points, 1)
-    links_at, even = rounds.host_links(flattened(link))
-    for _ in rounds.rounds(links_at, link.order, even, settings, tally):
+    tally = Tally.empty(links.link.delta.size, 1)
+    settings.describe(tally, links.order)
+    for _ in kernel_choice.simulate_links(links.at, links.order, settings, tally):
         pass
-    return Simulation._make(field.reshape(link.shape)[()] for field in summarise(settings, tally))
+    fields = summarise(settings.stop_rule, tally)
+    return Simulation._make(field.reshape(shape)[()] for field in fields)
+
+
+def _prepared(
+    link: Link, receiver: Link | None, labels: ArrayLike | None, settings: Settings
+) -> tuple[tuple[int, ...], PreparedLinks]:
+    """The batch shape, and the links along one axis."""
+    require_concrete("link", (link, receiver))
+    settings.check_labels(labels)
+    with own_settings(x64=jax.enable_x64.value):
+        link, receiver = jax.tree.map(np.asarray, checked_pair(link, receiver))
+    checks.whole_number("the number of links", link.delta.size, 0, MAX_POINTS)
+    largest_ratio = np.max(np.divide(link.delta, link.sigma, dtype=float), initial=0)
+    kernel_choice.check_supported(settings, link.order, largest_ratio)
+    return link.shape, PreparedLinks.of(
+        flattened(link),
+        None if receiver is None else flattened(receiver),
+        bit_labels(labels, link.order) if settings.count == "bits" else None,
+    )

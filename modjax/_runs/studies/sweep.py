@@ -1,6 +1,7 @@
 """Sweeps: analytic and simulated error rates over a grid."""
 
 import functools
+import os
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -9,141 +10,192 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.analysis.error_rates import log_error_probability
+from modjax._core.analysis.error_rates import log_bit_error_probability, log_error_probability
 from modjax._core.link.link import Link, with_priors
-from modjax._core.numerics.types import HostArray
-from modjax._runs.engine import rounds
+from modjax._core.numerics.types import (
+    ArrayLike,
+    Estimator,
+    FixedRule,
+    HostFloats,
+    Method,
+    Number,
+    Rule,
+)
 from modjax._runs.engine.host_calls import on_host
+from modjax._runs.engine.rounds import Progress
 from modjax._runs.kernels.blocks import two_step_theory
+from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.statistics.tally import Tally
-from modjax._runs.storage import datasets
-from modjax._runs.studies.grids import Grid
-from modjax._runs.studies.settings import Settings
+from modjax._runs.storage.datasets import SWEEP, Layout
+from modjax._runs.studies import kernel_choice
+from modjax._runs.studies.grids import Grid, bit_labels
+from modjax._runs.studies.settings import Count, Settings
+from modjax._runs.studies.supervision import Output, Phase, Study, supervise
 
 if TYPE_CHECKING:
     import xarray
 
 
 def sweep(
-    ratio: HostArray,
-    pi0: HostArray = None,
-    rule: str | Sequence[str] = ("map", "ml"),
-    samples: float = 0,
-    seed: int = 0,
+    ratio: ArrayLike | None = None,
+    pi0: ArrayLike | None = None,
+    rule: Rule | Sequence[Rule] = ("map", "ml"),
+    samples: Number = 0,
+    seed: Number = 0,
     *,
-    order: HostArray = None,
-    block: int = 1000,
-    method: str = "plain",
-    estimator: str = "two-step",
-    min_errors: int | None = None,
-    rel_width: float | None = None,
+    snr_db: ArrayLike | None = None,
+    ebn0_db: ArrayLike | None = None,
+    h0: ArrayLike | None = None,
+    h1: ArrayLike | None = None,
+    order: ArrayLike | None = None,
+    link: Link | None = None,
+    count: Count = "symbols",
+    labels: ArrayLike | None = None,
+    block: Number = 1000,
+    method: Method = "plain",
+    estimator: Estimator = "two-step",
+    min_errors: Number | None = None,
+    rel_width: Number | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    force: bool = False,
+    progress: bool | None = None,
 ) -> "xarray.Dataset":
-    """Pe of the link with symbols at ±Δ/4, or of PAM, over a grid: exact and simulated.
+    """Error rates over a grid, exact and simulated: of the paper's link, of PAM, or of any link.
 
-    Analytic values are computed in float64. The rules at one point see the same samples, and points
-    are independent.
+    Give exactly one noise axis: `ratio`, `snr_db` or `ebn0_db`. Analytic values are computed in
+    float64. The rules at one point see the same samples, and points are independent.
 
     Args:
         ratio: Values of Δ/σ.
         pi0: Values of P(bit 0); 0.5 by default.
         rule: One or more of "map", "ml" and "estimated".
-        samples: How many to simulate at each point; 0 gives the analytic values alone.
+        samples: How many symbols to simulate at each point; 0 gives the analytic values alone.
         seed: As in `simulate`.
-        order: Numbers of symbols, to sweep PAM with equal priors instead. It excludes `pi0`.
+        snr_db: Values of the SNR, Δ²/12σ², in dB.
+        ebn0_db: Values of Eb/N0, SNR / (2 log2 M), in dB.
+        h0: Values of the symbol for bit 0, in units of Δ; -1/4 by default.
+        h1: The same for bit 1; 1/4 by default.
+        order: Numbers of symbols, to sweep PAM with equal priors instead of the paper's link.
+        link: One link, to sweep its symbols, priors and Δ instead. Its σ is ignored.
+        count: As in `simulate`.
+        labels: As in `simulate`.
         block: As in `simulate`.
         method: As in `simulate`.
         estimator: As in `simulate`. Only "two-step" has an analytic value.
         min_errors: Stop a point once each of its rules has this many errors.
         rel_width: Stop a point once each of its rules has an interval this narrow.
+        out: A `.csv` file, or a `.nc` file, which is also saved as the run goes and on Ctrl-C.
+        resume: Continue or extend the `.nc` file, if it exists.
+        force: Replace the file, if it exists.
+        progress: Whether to show progress. By default it shows in a terminal or a notebook.
 
     Returns:
-        A dataset over (ratio, pi0, rule), or (order, ratio, rule), with `analytic`, `log_analytic`
-        and the fields of `Simulation`. What was not simulated is NaN or "".
+        A dataset over the axes and `rule`, with `analytic`, `log_analytic` and the fields of
+            `Simulation`. What was not simulated is NaN or "".
 
     >>> result = mj.sweep(ratio=[5, 10], pi0=[0.2, 0.5], rule=["map", "ml"], samples=1e6)
     >>> point = result.sel(ratio=5, pi0=0.2, rule="map")
     >>> print(f"{point.analytic:.4f} {point.estimate:.2f}")
     0.1531 0.15
+    >>> print(f"{mj.sweep(snr_db=15, order=4, count='bits', rule='ml').analytic.item():.5f}")
+    0.00745
     """
-    settings = Settings.checked(
-        rules=tuple(np.atleast_1d(np.asarray(rule, object)).tolist()),
-        samples=samples,
-        seed=seed,
-        block=block,
-        estimator=estimator,
-        method=method,
-        min_errors=min_errors,
-        rel_width=rel_width,
-    )
-    run = Sweep(Grid.checked(ratio, pi0, order), settings)
-    for _ in run.analyse():
-        pass
-    for _ in run.simulate():
-        pass
-    return run.dataset()
+
+    def study() -> Sweep:
+        settings = Settings.checked(
+            rules=np.atleast_1d(np.asarray(rule, object)).tolist(),
+            samples=samples,
+            seed=seed,
+            block=block,
+            estimator=estimator,
+            method=method,
+            min_errors=min_errors,
+            rel_width=rel_width,
+            count=count,
+        )
+        grid = Grid.checked(
+            link, ratio=ratio, snr_db=snr_db, ebn0_db=ebn0_db, pi0=pi0, h0=h0, h1=h1, order=order
+        )
+        return Sweep(grid, settings, labels)
+
+    return supervise(study, Output(out, resume, force, progress))
 
 
-class Sweep:
-    """A sweep under way. It can be saved whenever one of its generators is paused."""
-
-    def __init__(self, grid: Grid, settings: Settings) -> None:
-        largest_order = max(order for order, _ in grid.sections())
-        rounds.check_supported(settings, largest_order, grid.axes["ratio"].max())
-        if (
-            not settings.samples
-            and "estimated" in settings.rules
-            and settings.estimator != "two-step"
-        ):
+class Sweep(Study):
+    def __init__(self, grid: Grid, settings: Settings, labels: ArrayLike | None) -> None:
+        for order in grid.orders:
+            kernel_choice.check_supported(settings, order, grid.ratios(order).max())
+        self._has_formula = "estimated" in settings.rules and settings.estimator == "two-step"
+        if "estimated" in settings.rules and not (self._has_formula or settings.samples):
             raise ValueError(
                 f'estimator "{settings.estimator}" has no analytic value, so it needs samples'
             )
-        self.grid, self.settings = grid, settings
-        self.log_analytic = np.full((grid.size, len(settings.rules)), np.nan)
+        settings.check_labels(labels)
+        self._grid, self._settings, self.stop_rule = grid, settings, settings.stop_rule
+        self._labels = {m: bit_labels(labels, m) for m in grid.orders if settings.count == "bits"}
+
+        described = settings.by_name() | grid.settings()
+        if self._labels:
+            described["labels"] = None if labels is None else self._labels[grid.orders[0]]
+        axes = {**grid.axes, "rule": np.array(settings.rules)}
+        self.layout = Layout(SWEEP, axes, described, grid.coords())
+        self.known = np.full((grid.size, len(settings.rules)), np.nan)
         self.tally = Tally.empty(grid.size, len(settings.rules))
+        for order, section in grid.sections():
+            settings.describe(self.tally.at(section), order)
 
-    def restore(self, saved: "xarray.Dataset") -> None:
-        self.log_analytic, self.tally = datasets.state_of(saved, self.grid, self.settings)
+    def phases(self) -> Iterator[Phase]:
+        yield Phase("Analytic values", "points", self._grid.size, self._analyse())
+        if self.stop_rule.cap:
+            remaining = self.stop_rule.remaining(self.tally)
+            yield Phase("Simulating", "decisions", remaining, self._simulate())
 
-    def dataset(self) -> "xarray.Dataset":
-        return datasets.build(self.grid, self.settings, self.log_analytic, self.tally)
+    def _links(self, order: int, within_section: slice) -> PreparedLinks:
+        return self._grid.links(order, self._labels.get(order), within_section)
 
-    def analyse(self) -> Iterator[int]:
-        """Fill in the analytic values, yielding how many more points are done."""
-        settings = self.settings
-        learns = "estimated" in settings.rules and settings.estimator == "two-step"
-        for order, section in self.grid.sections():
-            values = self.log_analytic[section]
-            for group in rounds.groups(len(values), settings.block if learns else order**2):
+    def _analyse(self) -> Iterator[Progress]:
+        for order, section in self._grid.sections():
+            values, cost = (
+                self.known[section],
+                self._settings.block if self._has_formula else order**2,
+            )
+            for group in kernel_choice.groups(len(values), cost):
                 if np.isnan(values[group]).all():
-                    link = self.grid.links(order, group)
-                    by_rule = _log_analytic(link, settings, learns)
-                    values[group] = np.stack([by_rule[rule] for rule in settings.rules], -1)
-                yield group.stop - group.start
+                    values[group] = self._log_analytic(self._links(order, group))
+                yield Progress(len(values[group]), len(values[group]))
 
-    def simulate(self) -> Iterator[tuple[int, int]]:
-        """Fill in the tally, yielding as `rounds.rounds` does."""
-        for order, section in self.grid.sections() if self.settings.samples else ():
-            links_at = functools.partial(self.grid.links, order)
-            yield from rounds.rounds(
-                links_at, order, order > 2, self.settings, self.tally.at(section), section.start
+    def _simulate(self) -> Iterator[Progress]:
+        for order, section in self._grid.sections():
+            links_at, tally = functools.partial(self._links, order), self.tally.at(section)
+            yield from kernel_choice.simulate_links(
+                links_at, order, self._settings, tally, section.start
             )
 
+    def _log_analytic(self, links: PreparedLinks) -> HostFloats:
+        rules, by_rule = self._settings.rules, {"estimated": np.full(links.link.shape, np.nan)}
+        if self._has_formula:
+            by_rule["estimated"], _ = two_step_theory(links, self._settings.block)
+        if links.order == 2 and rules != ("estimated",):
+            by_rule["map"], by_rule["ml"] = on_host(_binary_map_and_ml, links.link, cost=4).T
+        equal_priors = (links.priors == links.priors[:, :1]).all()
+        for rule in rules:
+            if rule not in by_rule:
+                alike = ("ml", "map") if equal_priors else (rule,)
+                labels = None if links.labels is None else tuple(links.labels.tolist())
+                values = on_host(_log_error, links.link, alike[0], labels, cost=links.order**2)
+                by_rule |= dict.fromkeys(alike, values)
+        return np.stack([by_rule[rule] for rule in rules], -1)
 
-def _log_analytic(link: Link, settings: Settings, learns: bool) -> dict[str, HostArray]:
-    by_rule = {"estimated": np.full(link.shape, np.nan)}
-    if learns:
-        by_rule["estimated"], _ = on_host(
-            two_step_theory, link, settings.block, cost=settings.block
-        )
-    if settings.rules != ("estimated",):
-        by_rule["map"], by_rule["ml"] = on_host(_map_and_ml, link, cost=link.order**2).T
-    return by_rule
+
+def _log_error(link: Link, rule: FixedRule, labels: tuple[int, ...] | None) -> Array:
+    if labels is None:
+        return log_error_probability(link, rule)
+    return log_bit_error_probability(link, rule, labels)
 
 
-def _map_and_ml(link: Link) -> Array:
+def _binary_map_and_ml(link: Link) -> Array:
     """Both at once, because compiling costs more than computing: ML is MAP with equal priors."""
-    if link.order > 2:
-        return jnp.stack([log_error_probability(link, "ml")] * 2, -1)  # The priors are equal.
     link = jax.tree.map(lambda x: x[:, None], link)
     believed = jnp.concatenate([link.priors, jnp.full_like(link.priors, 0.5)], 1)
     return log_error_probability(link, receiver=with_priors(link, believed))

@@ -27,7 +27,7 @@ def test_a_sweep_prints_a_table_and_writes_both_files(modjax):
     assert "1.5313e-01" in out and "< 3.689e-05" in out and "--method auto" in out
     saved = xarray.load_dataset("my result.nc")
     xarray.testing.assert_identical(saved, mj.sweep([3, 5, 12, 160], [0.2, 0.5], samples=1e5))
-    assert saved.attrs["format_version"] == 1 and saved.attrs["jax_version"] == jax.__version__
+    assert saved.attrs["format_version"] == 2 and saved.attrs["jax_version"] == jax.__version__
 
     assert modjax("plot 'my result.nc'")[0] == modjax("plot 'my result.nc' --out r.PDF")[0] == 0
     np.testing.assert_array_equal(imread("my result.png"), imread("r.png"))
@@ -44,7 +44,7 @@ def test_csv_keeps_every_digit_and_leaves_the_unsimulated_empty(modjax):
         "ratio,pi0,rule,analytic,log_analytic,samples,errors,"
         "estimate,log_estimate,ci_low,ci_high,method,stop"
     )
-    assert set(list(analytic[5].values())[5:]) == {""}
+    assert set(list(analytic[5].values())[5:-1]) == {""} and analytic[5]["count"] == "symbols"
     result = mj.sweep([3, 5, 12, 160], [0.2, 0.5], samples=1e5)
     assert len(simulated) == 16
     for row in simulated:
@@ -161,18 +161,28 @@ def test_help_has_examples(modjax, command):
     assert status == 0 and f"\n  modjax {command}" in out
 
 
+def assert_same_but_for_the_rounding_of_weights(first, second):
+    """Version 1 computed the weights in float64, and they are now float32."""
+    xarray.testing.assert_equal(
+        first[["samples", "errors", "stop"]], second[["samples", "errors", "stop"]]
+    )
+    plain = (x.where(x.method == "plain") for x in (first, second))
+    xarray.testing.assert_allclose(*plain, rtol=1e-12, atol=0)
+    xarray.testing.assert_allclose(first, second, rtol=np.finfo(np.float32).eps, atol=0)
+
+
 def test_a_version_1_file_opens_whole_and_extends_to_an_unbroken_run(modjax):
     old = files.load(FIXTURE)
     assert modjax(f"{FIXTURE_SWEEP} --samples 30003 --out again.nc")[0] == 0
     again = files.load(Path("again.nc"))
-    xarray.testing.assert_allclose(old, again, rtol=1e-9)
+    assert_same_but_for_the_rounding_of_weights(old, again)
 
     shutil.copy(FIXTURE, "r.nc")
     assert modjax("plot r.nc")[0] == 0
     assert modjax(f"{FIXTURE_SWEEP} --samples 1e5 --out r.nc --resume") == modjax(
         f"{FIXTURE_SWEEP} --samples 1e5 --out new.nc --resume"
     )
-    xarray.testing.assert_allclose(files.load(Path("r.nc")), files.load(Path("new.nc")), rtol=1e-12)
+    assert_same_but_for_the_rounding_of_weights(*map(files.load, map(Path, ("r.nc", "new.nc"))))
 
 
 def test_extending_under_a_stop_rule_matches_an_unbroken_run(modjax):
@@ -208,7 +218,7 @@ def edit(change):
             lambda path: xarray.Dataset({"rain": 1}).to_netcdf(path, engine="h5netcdf"),
             "not the result of a modjax sweep",
         ),
-        ("--resume", edit(lambda file: file.attrs.update(format_version=2)), "format_version is 2"),
+        ("--resume", edit(lambda file: file.attrs.update(format_version=3)), "format_version is 3"),
         ("--resume", edit(lambda file: file["errors"].__setitem__((0, 0, 0), 1)), "checksum"),
     ],
 )

@@ -1,0 +1,91 @@
+"""The kinds of value that a flag can take, as keyword arguments for argparse."""
+
+import argparse
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from modjax._front.cli.ranges import misordered, parse_axes, parse_count, parse_number, parse_values
+
+Options = dict[str, Any]
+
+
+def count(default: int | None, text: str = "") -> Options:
+    text += "" if default is None else f" (default: {default:g})"
+    return {"type": _typed(parse_count), "metavar": "N", "default": default, "help": text.strip()}
+
+
+def number(text: str, metavar: str = "X") -> Options:
+    return {"type": _typed(parse_number), "metavar": metavar, "help": text}
+
+
+def one_of(choices: Sequence[str], text: str) -> Options:
+    """The first is the default."""
+    text += f" (default: {choices[0]})"
+    return {"type": _word, "choices": choices, "default": choices[0], "help": text}
+
+
+def path(text: str, metavar: str = "FILE") -> Options:
+    return {"type": _path, "metavar": metavar, "help": text}
+
+
+def list_of(parse: Callable[..., Any], text: str, metavar: str = "LIST") -> Options:
+    """A list is read whole, even if the shell has split it at its spaces."""
+
+    class Joined(argparse.Action):
+        def __call__(self, _: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+            typed = " ".join(values).strip()
+            try:
+                setattr(namespace, self.dest, self._parsed(typed, getattr(namespace, self.dest)))
+            except ValueError as error:
+                raise argparse.ArgumentError(self, str(error)) from None
+            if parse in (parse_values, parse_axes):
+                for note in misordered(re.sub(r"\w+\s*=", " ", typed)):
+                    print(f"modjax: note: {note}", file=sys.stderr)
+
+        def _parsed(self, typed: str, earlier: Any) -> Any:
+            if parse is parse_axes:
+                return parse_axes(typed, earlier)
+            return [*earlier, *parse(typed)] if self.default == () else parse(typed)
+
+    return {"action": Joined, "nargs": "+", "metavar": metavar, "help": text}
+
+
+def with_negative_values_marked(arguments: Sequence[str]) -> list[str]:
+    """argparse takes -1e6 and -1:1:5 for flags, unless they hold a space or follow an = sign."""
+    marked: list[str] = []
+    for argument in arguments:
+        if re.fullmatch(r"-[\d.][-+\d.,:_eE ]*", argument):
+            marked.append(f" {argument}")
+        elif marked and re.match(r"-[\d.]", argument) and re.fullmatch(r"--[\w-]+", marked[-1]):
+            marked[-1] += f"={argument}"
+        else:
+            marked.append(argument)
+    return marked
+
+
+def _word(text: str) -> str:
+    return text.strip().lower()
+
+
+def _path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:  # No such user, so the ~ is part of the name.
+        return Path(text)
+
+
+def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
+    """argparse keeps the message only of its own kind of error."""
+
+    def convert(text: str) -> Any:
+        try:
+            return parse(text.strip())
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert

@@ -1,0 +1,91 @@
+"""`modjax sweep` and `modjax run`: from flags to a study, and from its result to the screen."""
+
+import argparse
+import importlib
+import threading
+from collections.abc import Callable
+
+import jax
+
+from modjax._core.link.constellations import pam
+from modjax._core.link.link import Link
+from modjax._front.cli import device_setup
+from modjax._front.cli.table import format_table
+from modjax._front.cli.trial_files import load_trial
+from modjax._front.plots import style
+from modjax._front.plots.plot import save_plot
+from modjax._runs.engine import joining, processes
+from modjax._runs.storage.atomic_writes import check_destination
+from modjax._runs.studies.grids import NOISE_AXES, Grid
+from modjax._runs.studies.monte_carlo import MonteCarlo
+from modjax._runs.studies.settings import Settings
+from modjax._runs.studies.supervision import Output, Study, devices_in_words, supervise
+from modjax._runs.studies.sweep import Sweep
+
+
+def sweep(options: argparse.Namespace) -> int:
+    return _carry_out(options, _sweep)
+
+
+def run(options: argparse.Namespace) -> int:
+    return _carry_out(options, _monte_carlo)
+
+
+def _sweep(options: argparse.Namespace) -> Study:
+    names = ("samples", "seed", "block", "estimator", "method", "min_errors", "rel_width", "count")
+    settings = Settings.checked(rules=options.rule, **{x: getattr(options, x) for x in names})
+    axes = {name: getattr(options, name) for name in (*NOISE_AXES, "pi0", "h0", "h1", "order")}
+    with jax.enable_x64(True):
+        link = _link(options)
+    if link is not None and options.symbols is None:
+        del axes["order"]
+    return Sweep(Grid.checked(link, **axes), settings, options.labels)
+
+
+def _link(options: argparse.Namespace) -> Link | None:
+    """The link of the user's own symbols or priors, if they gave any."""
+    delta = 1.0 if options.delta is None else options.delta
+    if options.symbols is not None:
+        return Link(options.symbols, options.priors, delta, delta)
+    if options.delta is not None and not (options.h0 is None and options.h1 is None):
+        raise ValueError("--h0 and --h1 are in units of Δ, so they take no --delta")
+    if options.priors is None:
+        return None
+    if options.order is not None and options.order.tolist() != [len(options.priors)]:
+        raise ValueError(f"--priors has {len(options.priors)} values, so --order must be the same")
+    return pam(len(options.priors), delta, delta, options.priors)
+
+
+def _monte_carlo(options: argparse.Namespace) -> Study:
+    names = ("over", "seed", "static", "host", "trials", "min_errors", "rel_width")
+    return MonteCarlo(load_trial(options.trial), **{x: getattr(options, x) for x in names})
+
+
+def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace], Study]) -> int:
+    # Joining comes first, so that what one process refuses ends them all at once.
+    device_setup.set_up(options)
+    leader, where = processes.index() == 0, devices_in_words()
+
+    def checked_study() -> Study:
+        if options.plot and leader:
+            check_destination(options.plot, style.SUFFIXES)
+        study = make(options)
+        # XLA releases the interpreter while it compiles, which leaves time for slow imports.
+        threading.Thread(target=_import_early, args=(bool(options.plot),)).start()
+        return study
+
+    output = Output(options.out, options.resume, options.force, options.progress, command_line=True)
+    result = supervise(checked_study, output)
+    joining.leave()
+    if leader:
+        try:
+            if options.plot:
+                save_plot(result, options.plot)
+        finally:
+            print(format_table(result, options.out is not None, where))
+    return 0
+
+
+def _import_early(plotting: bool) -> None:
+    for name in ("xarray", "matplotlib.figure")[: 1 + plotting]:
+        importlib.import_module(name)

@@ -1,0 +1,85 @@
+"""A result as a picture sees it: which axis plays which part, and what everything is called."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modjax._front.plots.style import COLOURS, RULE_NAMES
+from modjax._runs.storage import datasets
+from modjax._runs.studies.grids import NOISE_AXES
+
+if TYPE_CHECKING:
+    import xarray
+
+Selection = dict[str, int]
+
+_NOISE_NAMES = {"snr_db": "SNR (dB)", "ebn0_db": "$E_b/N_0$ (dB)"}
+_SWEEP_NAMES = {
+    "ratio": r"$\Delta/\sigma$",
+    "pi0": r"$\pi_0$",
+    "h0": r"$h_0/\Delta$",
+    "h1": r"$h_1/\Delta$",
+    "order": "$M$",
+}
+
+
+class View:
+    def __init__(self, result: "xarray.Dataset", least: float | None) -> None:
+        axes = datasets.axes_of(result)
+        self.is_sweep, self.least = result.attrs["format"] == datasets.SWEEP, least
+        if foreign := set(result["estimate"].dims) - set(axes):
+            raise ValueError(f"it has a new dimension {foreign.pop()!r}; select one of its values")
+        if not result["estimate"].size:
+            raise ValueError("it is empty")
+        # A selection made in xarray may have dropped dimensions.
+        self.data = result.expand_dims([name for name in axes if name not in result.dims])
+        *self.grid, self.column = axes
+        """The axes of the grid, and then "rule" or "metric"."""
+        numeric = [name for name in self.grid if result[name].dtype.kind in "fiu"]
+        self.data = self.data.sortby(numeric) if numeric else self.data
+        self.dense_axes = [name for name in numeric if self.data.sizes[name] > len(COLOURS)]
+
+    @property
+    def quantity(self) -> str:
+        if not self.is_sweep:
+            return "Error rate"
+        return f"{self.data.attrs['count'].removesuffix('s').capitalize()} error probability"
+
+    def main_axis(self) -> str:
+        """What curves run along: a dense axis, else the noise, else the longest."""
+
+        def claim(name: str) -> tuple[int, ...]:
+            size, numeric = self.data.sizes[name], self.data[name].dtype.kind in "fiu"
+            return name in self.dense_axes, size > 1, name in NOISE_AXES, numeric, size
+
+        return max(self.grid, key=claim, default=self.column)
+
+    def selections(self, names: Sequence[str], most: int) -> tuple[list[Selection], int]:
+        """Evenly chosen combinations of some axes' values, and how many there are in all."""
+        shape = [self.data.sizes[name] for name in names]
+        chosen = np.unique(np.linspace(0, math.prod(shape) - 1, most).round().astype(int))
+        places = (map(int, np.unravel_index(n, shape)) for n in chosen)
+        return [dict(zip(names, place, strict=True)) for place in places], math.prod(shape)
+
+    def name(self, axis: str) -> str:
+        return (_NOISE_NAMES | (_SWEEP_NAMES if self.is_sweep else {})).get(axis, _plain(axis))
+
+    def label(self, selection: Selection) -> str:
+        return ", ".join(itertools.starmap(self._label, selection.items()))
+
+    def _label(self, axis: str, index: int) -> str:
+        value: Any = self.data[axis].values[index]
+        if axis == "rule" and self.is_sweep:
+            block = f", $N$ = {self.data.attrs['block']}" if value == "estimated" else ""
+            return RULE_NAMES[value] + block
+        if axis == self.column:
+            return _plain(value)
+        return f"{self.name(axis)} = {f'{value:g}' if isinstance(value, float) else _plain(value)}"
+
+
+def _plain(text: object) -> str:
+    """A user's word, which matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")

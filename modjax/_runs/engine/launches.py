@@ -1,0 +1,113 @@
+"""Running a task over ranges of samples, on this process's devices."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from modjax._core.numerics.random_numbers import round_keys
+from modjax._core.numerics.types import HostCounts
+from modjax._runs.engine import devices, shares
+from modjax._runs.engine.device_program import compile_launch
+from modjax._runs.engine.host_calls import bucket, own_settings, pad
+from modjax._runs.engine.kernel import TOTALS, HostKernel, Kernel, Task
+from modjax._runs.engine.shares import Ranges
+
+_LAUNCH_OVERHEAD = 2**22
+"""About how many samples a GPU could draw while the host prepares one launch."""
+
+Results = list[tuple[Ranges, HostCounts]]
+"""Jobs, and for each a row of the samples that it drew and then its totals."""
+
+
+class Launcher:
+    """A task whose points are placed on the workers' devices."""
+
+    def __init__(self, task: Task, seed: int, workers: list[devices.Worker]) -> None:
+        self.task, self._seed, self._workers = task, seed, workers
+        self.width = 2 + len(task.columns) * TOTALS
+        self._inputs: dict[devices.Worker, tuple[Mesh, Any]] = {}
+
+    def run(self, ranges: Ranges, out: HostCounts) -> None:
+        """Add to each origin's row: the placement check, the samples drawn, and the totals."""
+        kernel = self.task.kernel
+        if isinstance(kernel, HostKernel):
+            results = self._on_host(kernel, ranges)
+        else:
+            results = self._on_devices(kernel, ranges)
+        for jobs, rows in results:
+            np.add.at(out, jobs.origin, np.column_stack([shares.placement_check(jobs), rows]))
+
+    def _on_host(self, kernel: HostKernel, ranges: Ranges) -> Results:
+        rows = [
+            [stop - start, *kernel.totals(start, stop).ravel()]
+            for start, stop in zip(ranges.start.tolist(), ranges.stop.tolist(), strict=True)
+        ]
+        return [(ranges, np.array(rows, np.int64))] if rows else []
+
+    def _on_devices(self, kernel: Kernel, ranges: Ranges) -> Results:
+        weights, pending = [worker.round for worker in self._workers], []
+        for n, worker in enumerate(self._workers):
+            mine = shares.share(ranges, weights, n, kernel.unit)
+            if len(mine.start):
+                pending.append(self._prepare_launches(kernel, worker, mine))
+        return [part for parts in _pool().map(lambda launch: launch(), pending) for part in parts]
+
+    def _prepare_launches(self, kernel: Kernel, worker: devices.Worker, ranges: Ranges) -> Any:
+        """Compile in the caller's thread, where a user's trial expects to be traced."""
+        count = len(worker.devices)
+        parts = [shares.share(ranges, [1] * count, n, kernel.unit) for n in range(count)]
+        plan = least_wasteful(worker.plan, kernel, parts[-1])
+        jobs = [shares.jobs(part, job_size(plan, kernel), kernel.unit) for part in parts]
+        with own_settings():
+            mesh, inputs = self._placed(worker)
+            call = compile_launch(kernel, plan, mesh, inputs[0])
+        return functools.partial(_launch, functools.partial(call, *inputs), jobs, plan.launch)
+
+    def _placed(self, worker: devices.Worker) -> tuple[Mesh, Any]:
+        if worker not in self._inputs:
+            mesh = Mesh(np.array(worker.devices), ("jobs",))
+            rows = max(map(len, jax.tree.leaves(self.task.points)), default=1)
+            inputs = pad(self.task.points, bucket(rows)), round_keys(self._seed)
+            self._inputs[worker] = (
+                mesh,
+                jax.device_put(inputs, NamedSharding(mesh, PartitionSpec())),
+            )
+        return self._inputs[worker]
+
+
+def job_size(plan: devices.Plan, kernel: Kernel) -> int:
+    return plan.job * devices.tile_units(plan, kernel) * kernel.unit
+
+
+def least_wasteful(plan: devices.Plan, kernel: Kernel, ranges: Ranges) -> devices.Plan:
+    """The size of launch in which one device would draw the ranges soonest."""
+
+    def time(choice: devices.Plan) -> int:
+        size = job_size(choice, kernel)
+        launches = -(-int(ranges.pieces(size, kernel.unit).sum()) // choice.launch)
+        work = size * choice.launch * (kernel.cost or kernel.scratch)
+        return launches * (work + _LAUNCH_OVERHEAD)
+
+    return min(devices.choices(plan, kernel), key=time)
+
+
+def _launch(call: Any, jobs: list[Ranges], slots: int) -> Results:
+    """Queue all the launches of each device's jobs, and only then wait for the first."""
+    launches = -(-max(len(some.start) for some in jobs) // slots)
+    table = np.zeros((len(jobs), launches * slots, 4), np.int64)
+    for rows, some in zip(table, jobs, strict=True):
+        rows[: len(some.start)] = np.transpose(some[1:])
+    with own_settings():
+        pending = [call(part.reshape(-1, 4)) for part in np.split(table, launches, 1)]
+        results = np.hstack([x.reshape(len(jobs), slots, -1) for x in jax.device_get(pending)])
+    return [(some, rows[: len(some.start)]) for some, rows in zip(jobs, results, strict=True)]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    # Threads start only when needed. The floor is for a host with more GPU models than cores.
+    return ThreadPoolExecutor(max(devices.cores(), 8), thread_name_prefix="modjax")

@@ -1,0 +1,39 @@
+"""CSV: one row for each point and rule, or point and metric."""
+
+import csv
+import io
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from modjax._core.numerics.types import HostArray
+from modjax._runs.storage.atomic_writes import write_atomically
+from modjax._runs.storage.datasets import COUNTS, flat_columns
+
+if TYPE_CHECKING:
+    import xarray
+
+_ROWS_AT_ONCE = 2**16
+
+
+def save(result: "xarray.Dataset", path: Path) -> None:
+    write_columns(path, flat_columns(result))
+
+
+def write_columns(path: Path, columns: Mapping[str, HostArray]) -> None:
+    def write(file: BinaryIO) -> None:
+        text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
+        writer = csv.writer(text, lineterminator="\n")
+        writer.writerow(columns)
+        for first in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            some = (_cells(name, x[first : first + _ROWS_AT_ONCE]) for name, x in columns.items())
+            writer.writerows(zip(*some, strict=True))
+        text.detach()
+
+    write_atomically(path, write)
+
+
+def _cells(name: str, values: HostArray) -> list[Any]:
+    """NaN becomes an empty cell, counts are whole numbers, and the rest keep every digit."""
+    convert: Callable[[Any], Any] = int if name in COUNTS else lambda x: x
+    return ["" if x != x else convert(x) for x in values.tolist()]

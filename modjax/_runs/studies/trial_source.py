@@ -1,0 +1,82 @@
+"""A digest of a trial's Python source, for when what it computes cannot be compared."""
+
+import ast
+import dis
+import functools
+import hashlib
+import inspect
+import numbers
+import textwrap
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from modjax._core.link.link import Link
+
+
+def source_digest(trial: Any) -> str:
+    """Of its code, the functions of its module that it calls, and the plain values that they read.
+
+    Comments and docstrings do not count. Nor do other objects, which may hold passing state.
+    """
+    home = getattr(getattr(trial, "func", trial), "__module__", None)
+    return hashlib.sha256("\0".join(_parts(trial, home, set())).encode()).hexdigest()[:16]
+
+
+def _parts(value: Any, home: str | None, seen: set[Any]) -> Iterator[str]:
+    if isinstance(value, numbers.Number | str | bytes):
+        yield repr(value)
+    elif isinstance(value, np.ndarray | jax.Array) and _is_numeric(value):
+        yield hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+    elif isinstance(value, tuple | Link):
+        for item in value if isinstance(value, tuple) else jax.tree.leaves(value):
+            yield from _parts(item, home, seen)
+    elif isinstance(value, functools.partial):
+        yield from _parts((value.func, value.args, tuple(value.keywords.items())), home, seen)
+    elif callable(value) and getattr(value, "__module__", None) == home:
+        is_instance = not (inspect.isroutine(value) or hasattr(value, "__wrapped__"))
+        function = inspect.unwrap(value.__call__ if is_instance else value)
+        if hasattr(function, "__code__") and function.__code__ not in seen:
+            seen.add(function.__code__)
+            yield _code(function)
+            yield from _parts(_values_read(function), home, seen)
+
+
+def _code(function: Any) -> str:
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    except (OSError, SyntaxError):
+        tree = None
+    if tree is None or function.__name__ == "<lambda>":  # Its line holds more than the lambda.
+        steps = _instructions(function.__code__)
+        return repr([(x.opname, x.argval) for x in steps if not inspect.iscode(x.argval)])
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef) and ast.get_docstring(node):
+            node.body = node.body[1:]
+    return ast.unparse(tree)
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    for instruction in dis.get_instructions(code):
+        yield instruction
+        if inspect.iscode(instruction.argval):
+            yield from _instructions(instruction.argval)
+
+
+def _values_read(function: Any) -> tuple[Any, ...]:
+    steps = list(_instructions(function.__code__))
+    # What it assigns to, such as a count of its calls, is state and not a setting.
+    written = {x.argval for x in steps if x.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    read = {
+        x.argval: function.__globals__.get(x.argval) for x in steps if x.opname == "LOAD_GLOBAL"
+    }
+    read |= inspect.getclosurevars(function).nonlocals
+    values = (read[name] for name in sorted(read.keys() - written))
+    return *values, function.__defaults__, tuple((function.__kwdefaults__ or {}).items())
+
+
+def _is_numeric(array: Any) -> bool:
+    return isinstance(array.dtype, np.dtype) and array.dtype.kind != "O"
