@@ -22,7 +22,9 @@ from modjax._core.link.constellations import binary, pam
 from modjax._core.link.link import Link
 from modjax._core.numerics.noise import gaussian_noise
 from modjax._core.wrapped.wrap import wrap
+from modjax._front.plots.plot import plot
 from modjax._runs.statistics.summary import Simulation
+from modjax._runs.studies.monte_carlo import monte_carlo
 from modjax._runs.studies.simulate import simulate
 from modjax._runs.studies.sweep import sweep
 from modjax._version import __version__
@@ -52,9 +54,11 @@ __all__ = [
     "log_error_probability",
     "log_posterior",
     "modulate",
+    "monte_carlo",
     "mutual_information",
     "optimize_symbols",
     "pam",
+    "plot",
     "precode",
     "required_sigma",
     "sample",

@@ -62,7 +62,7 @@ def unchecked(link, **fields):
 def test_every_public_function_is_tried():
     functions = {name for name in mj.__all__ if name.islower() and callable(getattr(mj, name))}
     functions |= {*mj.wrapped_normal.__all__, "wrapped_normal.sample"}
-    assert set(CALLS) == functions - {"simulate", "sweep"}
+    assert set(CALLS) == functions - {"simulate", "sweep", "monte_carlo", "plot"}
 
 
 @pytest.mark.parametrize("name", CALLS)

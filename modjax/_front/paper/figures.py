@@ -167,7 +167,7 @@ def _error_rates(key: Array, axes: "Axes") -> Columns:
         rates = np.asarray(decide(link, y, rule, axis=0) != bits).mean(0)
         analytic = np.asarray(error_probability(link, rule, _BLOCK))
         rows.append((rates.mean(0), rates.std(0, ddof=1), analytic))
-        style = column_style(place, len(RULES)) | {"color": COLOURS[place]}
+        style: dict[str, Any] = column_style(place, len(RULES)) | {"color": COLOURS[place]}
         axes.plot(_PRIORS, analytic, **style)[0].set_marker("")
         look: dict[str, Any] = {"linestyle": "", "markersize": 4, "elinewidth": 0.8, "zorder": 3}
         look |= {"marker": style["marker"], "color": style["color"], "markerfacecolor": "white"}

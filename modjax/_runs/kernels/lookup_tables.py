@@ -37,7 +37,7 @@ class Staircase:
     """How many it takes to search the fullest cell; 0 without a guide."""
 
     @classmethod
-    def of(cls, steps: HostFloats, cells: HostArray) -> "Staircase":
+    def of(cls, steps: HostArray, cells: HostArray) -> "Staircase":
         """For rows of steps, each in its cell. A cell beyond the last holds unreachable steps."""
         if steps.shape[1] <= MOST_COMPARISONS:
             return cls(steps, np.zeros((len(steps), 1), np.int16), 0)
