@@ -148,20 +148,21 @@ def _bitwise_nats_of_one(link: Link, receiver: Link | None, bits: Array, nodes: 
     believed = link if receiver is None else receiver
     noise, weights = noise_quadrature(link.delta, link.sigma, nodes)
 
-    def surprises(items: tuple[Array, Array]) -> Array:
-        sent, sent_bits = items
+    def surprises(items: tuple[Array, Array, Array]) -> Array:
+        sent, sent_bits, prior = items
         _, logs = log_likelihoods_around(believed, sent, noise)
         agreeing = jnp.where(
             sent_bits[:, :, None] == bits.T[None], believed.priors[None, None], 0.0
         )
         right = weighted_sum(logs[:, :, None], agreeing[:, None], -1).log()
         total = weighted_sum(logs, believed.priors, -1).log()
-        return ((total[..., None] - right).sum(-1) * weights[None]).sum(-1)
+        # The bits of a symbol that is never sent may be impossible.
+        surprise = jnp.where(prior[:, None] > 0, (total[..., None] - right).sum(-1), 0.0)
+        return (surprise * weights[None]).sum(-1)
 
     priors = link.priors / link.priors.sum()
-    lost = map_in_slices(surprises, (link.symbols, bits), nodes * bits.size)
-    log_priors, lost = (jnp.where(priors > 0, x, 0.0) for x in (safe_log(priors), lost))
-    return -(priors * (log_priors + lost)).sum()
+    lost = map_in_slices(surprises, (link.symbols, bits, priors), nodes * bits.size)
+    return -(priors * (jnp.where(priors > 0, safe_log(priors), 0.0) + lost)).sum()
 
 
 def _in_bits(nats_of_one: Callable[[Link], Array], link: Link, cost: int) -> Array:

@@ -51,7 +51,8 @@ def find_shift(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> tuple
     def newton_step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         shift, searching, steps = state
         lead, slope = _lead_and_slope(shift, gap, sigma)
-        step = jnp.where(slope > 0, (target - lead) / slope, jnp.inf)
+        within_a_turn = (slope > 0) & (target - lead < slope)
+        step = jnp.where(within_a_turn, (target - lead) / jnp.where(slope > 0, slope, 1.0), 1.0)
         step = jnp.where(searching & (lead < target), step, 0.0)
         shift += step
         return shift, (step > 4 * eps * (gap + shift)) & (shift < 0.5), steps + 1

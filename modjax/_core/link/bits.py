@@ -1,14 +1,13 @@
 """From bits to the indices of symbols, and back."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from modjax._core.link.labels import checked_labels, is_permutation, label_bits
 from modjax._core.link.link import Link, checked
 from modjax._core.numerics import checks
 from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray
+from modjax._core.numerics.types import ArrayLike
 
 
 def bits_to_indices(link: Link, bits: ArrayLike, labels: ArrayLike | None = None) -> Array:
@@ -32,7 +31,7 @@ def bits_to_indices(link: Link, bits: ArrayLike, labels: ArrayLike | None = None
         raise ValueError(
             f"bits must have shape (..., {width}) for {order} symbols, got {bits.shape}"
         )
-    _require_below("bits", bits, 2, "be 0 or 1")
+    checks.require("bits", bits, lambda bit: checks.is_index(bit, 2), "be 0 or 1")
     return _to_indices(bits, labels)
 
 
@@ -52,30 +51,20 @@ def indices_to_bits(link: Link, indices: ArrayLike, labels: ArrayLike | None = N
     """
     order = checked(link).order
     labels, indices = checked_labels(labels, order), checks.as_array("indices", indices)
-    _require_below("indices", indices, order, f"be whole numbers from 0 to {order - 1}")
+    checks.require_index("indices", indices, order)
     return _to_bits(indices, labels)
-
-
-def _is_below(values: EitherArray, count: int) -> EitherArray:
-    """Where the values are whole numbers from 0 to `count` - 1."""
-    wide = values if values.dtype == np.float64 else values.astype(np.float32)
-    return (wide >= 0) & (wide < count) & (wide == wide.round())
-
-
-def _require_below(name: str, values: AnyArray, count: int, rule: str) -> None:
-    checks.require(name, values, lambda given: _is_below(given, count), rule)
 
 
 @entry_point()
 def _to_indices(bits: Array, labels: Array) -> Array:
     label, valid = jnp.zeros((), jnp.int32), is_permutation(labels)
     for bit in jnp.unstack(bits, axis=-1):
-        label, valid = 2 * label + bit.astype(jnp.int32), valid & _is_below(bit, 2)
+        label, valid = 2 * label + bit.astype(jnp.int32), valid & checks.is_index(bit, 2)
     return jnp.where(valid, jnp.argsort(labels).astype(jnp.int32).take(label, mode="clip"), -1)
 
 
 @entry_point()
 def _to_bits(indices: Array, labels: Array) -> Array:
     label = labels.take(indices.astype(jnp.int32), mode="clip")
-    valid = _is_below(indices, len(labels)) & is_permutation(labels)
+    valid = checks.is_index(indices, len(labels)) & is_permutation(labels)
     return jnp.where(valid[..., None], label_bits(label, len(labels)), -1)

@@ -72,6 +72,15 @@ def is_probability(value: EitherArray) -> EitherArray:
     return (value >= 0) & (value <= 1)
 
 
+def is_index(value: EitherArray, count: int) -> EitherArray:
+    wide = value if value.dtype == np.float64 else value.astype(np.float32)
+    return (wide >= 0) & (wide < count) & (wide == wide.round())
+
+
+def require_index(name: str, value: AnyArray, count: int) -> None:
+    require(name, value, lambda x: is_index(x, count), f"be whole numbers from 0 to {count - 1}")
+
+
 def require_finite(name: str, value: AnyArray) -> None:
     if isinstance(value, jax.Array) and is_local(value) and _is_on_accelerator(value):
         with jax.ensure_compile_time_eval():  # Fetch one flag instead of every sample.

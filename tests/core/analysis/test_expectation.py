@@ -143,12 +143,15 @@ def test_bitwise_information_matches_brute_force(dtype, mismatched):
     assert_close(got, [bitwise_by_brute_force(*pair, labels) for pair in pairs], "integral")
 
 
+@pytest.mark.slow
 def test_one_bit_carries_the_mutual_information_and_its_gradient(x64):
-    parameters = mj.binary(5.0, [0.2, 1.0, 2.0], 0.3, h1=0.5).unconstrained()
+    parameters = mj.binary(5.0, [0.2, 1.0, 2.0, 1.0], [0.3, 0.3, 0.3, 0], h1=0.5).unconstrained()
 
-    def with_gradient(rate):
-        return jax.value_and_grad(lambda p: rate(mj.Link.from_unconstrained(p)).sum())(parameters)
+    @jax.jit
+    @jax.value_and_grad
+    def excess(parameters):
+        link = mj.Link.from_unconstrained(parameters)
+        return (mj.bitwise_information(link) - mj.mutual_information(link)).sum()
 
-    results = (with_gradient(rate) for rate in (mj.bitwise_information, mj.mutual_information))
-    for got, want in zip(*map(jax.tree.leaves, results), strict=True):
-        assert_close(got, want, "gradient")
+    for zeros in jax.tree.leaves(excess(parameters)):
+        assert_close(zeros, np.zeros(zeros.shape), "gradient")
