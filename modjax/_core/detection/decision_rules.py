@@ -3,19 +3,55 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.detection.soft_outputs import binary_evidence, evidence, log_odds
+from modjax._core.detection.likelihoods import FEW_TERMS, log_weights, relative_log_priors
+from modjax._core.detection.soft_outputs import binary_evidence, evidence, log_odds, on_circle
+from modjax._core.detection.symbol_sums import best
+from modjax._core.detection.thresholds import thresholds
 from modjax._core.link.link import Link, assemble
-from modjax._core.numerics.logspace import safe_log
+from modjax._core.link.tiles import in_tiles, per_sample
+from modjax._core.numerics import checks
+from modjax._core.numerics.fusion import shortcut
+from modjax._core.numerics.steps import step_function
 from modjax._core.wrapped.density_series import deciding_sigma
 
 
+def decisions(link: Link, y: Array) -> Array:
+    """argmaxᵢ πᵢ f(y - hᵢ), the paper's δ_π0, for a link aligned with `y`; -1 if either is bad."""
+    return per_sample(_decide_rows, *lax.stop_gradient((link, y)))
+
+
+def _decide_rows(link: Link, y: Array) -> Array:
+    def by_likelihoods() -> Array:
+        prepared, samples = on_circle(link, y)
+        return in_tiles(_decide_tile, _deciding(prepared), samples)
+
+    # Thresholds take M² steps for each link, which few samples do not repay.
+    if y.shape[1] < link.order**2 or y.size * link.order <= FEW_TERMS:
+        return by_likelihoods()
+    edges, owners, exact = thresholds(_deciding(on_circle(link, y)[0]))
+
+    def by_thresholds() -> Array:
+        nobody = jnp.full_like(owners[..., :1], -1)  # NaN exceeds no edge.
+        return step_function(edges, jnp.concatenate([nobody, owners], -1), on_circle(link, y)[1])
+
+    return shortcut(exact, by_thresholds, by_likelihoods)
+
+
+def _decide_tile(link: Link, y: Array) -> Array:
+    _, index = best(log_weights(link, y))
+    return jnp.where(checks.is_finite(y), index[0], -1)
+
+
+def _deciding(link: Link) -> Link:
+    return assemble(link.symbols, link.priors, link.delta, deciding_sigma(link.delta, link.sigma))
+
+
 def map_decision(link: Link, y: Array) -> Array:
-    """argmaxᵢ πᵢ f(y - hᵢ), the paper's δ_π0, for a link aligned with `y`."""
+    """The same rule inside an estimator or a kernel, whose counts depend on how it rounds."""
     link, y = lax.stop_gradient((link, y))
-    link = assemble(link.symbols, link.priors, link.delta, deciding_sigma(link.delta, link.sigma))
+    link = _deciding(link)
     if link.order == 2:
         return (binary_evidence(link, y) + log_odds(link.priors) < 0).astype(jnp.int32)
-    # Equal priors must add exactly 0, or they would round away the evidence of a poor channel.
-    log_priors = safe_log(link.priors)
-    handicap = log_priors - log_priors.max(-1, keepdims=True)
-    return jnp.argmax(evidence(link, y) + handicap, -1).astype(jnp.int32)
+    return jnp.argmax(evidence(link, y) + relative_log_priors(link.priors, -1), -1).astype(
+        jnp.int32
+    )

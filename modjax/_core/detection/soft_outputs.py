@@ -1,17 +1,30 @@
 """Soft outputs: what a sample says about the symbol that was sent."""
 
-import jax
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
-from modjax._core.link.batches import aligned, map_over_samples
-from modjax._core.link.labels import checked_labels, is_permutation, label_bits
-from modjax._core.link.link import Link, checked_with, is_valid, require_binary
+from modjax._core.detection.likelihoods import log_weights, weights
+from modjax._core.detection.symbol_sums import bit_log_ratios, log_normalise
+from modjax._core.link.batches import rescaled_with
+from modjax._core.link.labels import checked_labels, is_permutation
+from modjax._core.link.link import (
+    Link,
+    assemble,
+    checked_samples,
+    is_valid,
+    require_binary,
+    with_symbols,
+)
+from modjax._core.link.tiles import in_tiles, per_sample
 from modjax._core.numerics import checks
-from modjax._core.numerics.logspace import log_normalise, safe_log, weighted_sum
+from modjax._core.numerics.fusion import apart, cotangents_together, together
+from modjax._core.numerics.logspace import safe_log
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ArrayLike
 from modjax._core.wrapped import density_series
-from modjax._core.wrapped.circle import offset
+from modjax._core.wrapped.circle import fold, nearest_image, offset
 
 
 def llr(link: Link, y: ArrayLike) -> Array:
@@ -31,7 +44,7 @@ def llr(link: Link, y: ArrayLike) -> Array:
     >>> print(f"{mj.llr(mj.binary(delta=1.0, sigma=0.01, h0=0.0, h1=0.5), 0.1):.1f}")
     750.0
     """
-    link, y = checked_with(link, "y", y)
+    link, y = checked_samples(link, "y", y)
     require_binary(link, "llr", "use bit_llrs or log_posterior")
     return _llr(link, y)
 
@@ -52,7 +65,7 @@ def log_posterior(link: Link, y: ArrayLike) -> Array:
     >>> print(np.array_str(posterior, precision=4))
     [0.3 0.7]
     """
-    return _log_posterior(*checked_with(link, "y", y))
+    return _log_posterior(*checked_samples(link, "y", y))
 
 
 def bit_llrs(link: Link, y: ArrayLike, labels: ArrayLike | None = None) -> Array:
@@ -74,7 +87,7 @@ def bit_llrs(link: Link, y: ArrayLike, labels: ArrayLike | None = None) -> Array
     >>> print(mj.bit_llrs(mj.pam(4, delta=8.0, sigma=0.5), -1.0).round(1))
     [ 8. -8.]
     """
-    link, y = checked_with(link, "y", y)
+    link, y = checked_samples(link, "y", y)
     return _bit_llrs(link, y, checked_labels(labels, link.order))
 
 
@@ -102,29 +115,43 @@ def is_usable(link: Link, y: Array) -> Array:
     return is_valid(link) & checks.is_finite(y)
 
 
-@jax.jit
+def on_circle(link: Link, y: Array) -> tuple[Link, Array]:
+    """A link and samples as `likelihoods` needs them. A sample is NaN where either is bad."""
+    link, y = rescaled_with(link, y)
+    symbols, wrapped = (
+        fold(nearest_image(x, delta), delta)
+        for x, delta in ((link.symbols, link.delta[..., None]), (y, link.delta))
+    )
+    return with_symbols(link, symbols), checks.nan_unless(is_usable(link, y), wrapped)
+
+
+@entry_point()
 def _llr(link: Link, y: Array) -> Array:
-    link, y = aligned(link, y)
+    link, y = rescaled_with(link, y)
     return checks.nan_unless(is_usable(link, y), binary_evidence(link, y) + log_odds(link.priors))
 
 
-@jax.jit
+@entry_point()
 def _log_posterior(link: Link, y: Array) -> Array:
-    link, y = aligned(link, y)
-    posterior = log_normalise(evidence(link, y) + safe_log(link.priors))
-    return checks.nan_unless(is_usable(link, y)[..., None], posterior)
+    return per_sample(partial(in_tiles, _log_posterior_of_tile), *on_circle(link, y))
 
 
-@jax.jit
+def _log_posterior_of_tile(link: Link, y: Array) -> Array:
+    posterior = log_normalise(log_weights(link, y))
+    return apart(
+        partial(jnp.moveaxis, source=0, destination=-1),
+        checks.nan_unless(checks.is_finite(y)[None], posterior),
+    )
+
+
+@entry_point()
 def _bit_llrs(link: Link, y: Array, labels: Array) -> Array:
-    link, y = aligned(link, y)
-    bits = label_bits(labels).T
-    # For each bit: the symbols where it is 0, and those where it is 1.
-    halves = jnp.argsort(bits, -1).reshape(len(bits), 2, link.order // 2)
+    link, y = on_circle(link, checks.nan_unless(is_permutation(labels), y))
+    by_label = jnp.argsort(labels)
+    link = assemble(link.symbols[..., by_label], link.priors[..., by_label], link.delta, link.sigma)
+    return per_sample(partial(in_tiles, _bit_llrs_of_tile), link, y)
 
-    def ratios(link: Link, y: Array) -> Array:
-        sums = weighted_sum(evidence(link, y)[..., halves], link.priors[..., halves], -1).log()
-        return sums[..., 0] - sums[..., 1]
 
-    valid = is_usable(link, y) & is_permutation(labels)
-    return checks.nan_unless(valid[..., None], map_over_samples(ratios, link, y, halves.size))
+def _bit_llrs_of_tile(link: Link, y: Array) -> Array:
+    ratios = cotangents_together(bit_log_ratios(weights(link, y)))
+    return jnp.stack(together([checks.nan_unless(checks.is_finite(y), x) for x in ratios]), -1)

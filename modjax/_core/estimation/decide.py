@@ -1,17 +1,15 @@
 """The paper's three decision rules."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.detection.decision_rules import map_decision
+from modjax._core.detection.decision_rules import decisions
 from modjax._core.detection.soft_outputs import is_usable
 from modjax._core.estimation.prior_estimators import believing, checked_blocks
-from modjax._core.link.batches import aligned, map_over_samples
-from modjax._core.link.link import Link, checked_with, with_equal_priors
+from modjax._core.link.batches import aligned, rescaled_with
+from modjax._core.link.link import Link, checked_samples, is_valid, with_equal_priors, with_priors
 from modjax._core.numerics import checks
+from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ESTIMATORS, RULES, ArrayLike, Estimator, Rule
 
 
@@ -41,21 +39,22 @@ def decide(
     """
     checks.choice("estimator", estimator, ESTIMATORS)
     if checks.choice("rule", rule, RULES) != "estimated":
-        return _decide(*checked_with(link, "y", y), rule)
+        return _decide(*checked_samples(link, "y", y), rule)
     link, y, axis = checked_blocks(link, y, "estimator", estimator, axis)
     return jnp.moveaxis(_learn_and_decide(link, y, estimator), -1, axis)
 
 
-@partial(jax.jit, static_argnums=2)
+@entry_point(2)
 def _decide(link: Link, y: Array, rule: Rule) -> Array:
     link, y = aligned(link, y)
-    believed = with_equal_priors(link) if rule == "ml" else link
-    decisions = map_over_samples(map_decision, believed, y, link.order)
-    return jnp.where(is_usable(link, y), decisions, -1)
+    if rule == "ml":
+        equal = with_equal_priors(link).priors
+        link = with_priors(link, checks.nan_unless(is_valid(link)[..., None], equal))
+    return decisions(link, y)
 
 
-@partial(jax.jit, static_argnums=2)
+@entry_point(2)
 def _learn_and_decide(link: Link, y: Array, estimator: Estimator) -> Array:
-    link, y = lax.stop_gradient((link, y))
-    decisions = map_decision(believing(link, y, estimator), y)
-    return jnp.where(is_usable(link, y).all(-1, keepdims=True), decisions, -1)
+    link, y = lax.stop_gradient(rescaled_with(link, y))
+    decided = decisions(believing(link, y, estimator), y)
+    return jnp.where(is_usable(link, y).all(-1, keepdims=True), decided, -1)

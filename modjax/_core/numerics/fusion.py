@@ -1,35 +1,73 @@
 """Ways to steer XLA's compiler for CPUs. None of them changes what is computed."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-_Result = TypeVar("_Result")
+_Tree = TypeVar("_Tree")
 
 
+@jax.custom_jvp
 def together(arrays: Sequence[Array]) -> list[Array]:
-    """Compute floats or unsigned integers of one shape in a single loop, without derivatives.
+    """Compute arrays of one shape in a single loop, and store them.
 
-    On a CPU, XLA otherwise repeats their common work in each loop that reads one of them. Only a
-    reduction may have several results there, so this takes the larger of each and itself.
+    On a CPU, XLA otherwise repeats their work in each loop that reads one of them.
     """
-
-    def stored(*arrays: Array) -> list[Array]:
-        return lax.reduce(
-            [jnp.broadcast_to(x, (2, *x.shape)) for x in arrays],
-            [np.array(-np.inf if x.dtype.kind == "f" else 0, x.dtype) for x in arrays],
-            lambda first, second: list(map(lax.max, first, second)),
-            (0,),
-        )
-
-    return lax.platform_dependent(*arrays, cpu=stored, default=lambda *arrays: list(arrays))
+    return _stored(list(arrays))
 
 
-def apart(function: Callable[..., _Result], *arguments: Any) -> _Result:
+@partial(together.defjvp, symbolic_zeros=True)
+def _together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    return together(*primals), list(*tangents)
+
+
+@jax.custom_jvp
+def cotangents_together(arrays: Sequence[Array]) -> list[Array]:
+    """The same arrays, whose cotangents a backward pass computes `together`."""
+    return list(arrays)
+
+
+@partial(cotangents_together.defjvp, symbolic_zeros=True)
+def _cotangents_together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    moving = [x for x in tangents[0] if not isinstance(x, SymbolicZero)]
+    results = iter(_stored_backwards(moving) if len(moving) > 1 else moving)
+    return list(*primals), [
+        x if isinstance(x, SymbolicZero) else next(results) for x in tangents[0]
+    ]
+
+
+@jax.jit
+def _stored(arrays: list[Array]) -> list[Array]:
+    # On a CPU only a reduction may have several results, so each is or-ed with a copy of itself.
+    def either(a: Array, b: Array) -> Array:
+        bits = (lax.bitcast_convert_type(x, f"uint{8 * a.dtype.itemsize}") for x in (a, b))
+        return lax.bitcast_convert_type(lax.bitwise_or(*bits), a.dtype)
+
+    def on_cpu(arrays: list[Array]) -> list[Array]:
+        pairs = [lax.broadcast(x, (2,)) for x in arrays]
+        zeros = [np.zeros((), x.dtype) for x in arrays]
+        return lax.reduce(pairs, zeros, lambda a, b: list(map(either, a, b)), (0,))
+
+    return lax.platform_dependent(arrays, cpu=on_cpu, default=lambda arrays: arrays)
+
+
+@jax.jit
+def _stored_backwards(arrays: list[Array]) -> list[Array]:
+    def transposed(_: Any, stack: Array) -> Array:
+        return jnp.stack(_stored(list(jnp.unstack(stack))))
+
+    # Solving x = b is the one way to give JAX a transpose that keeps vmap and forward mode.
+    solved = lax.custom_linear_solve(lambda x: x, jnp.stack(arrays), lambda _, x: x, transposed)
+    return list(jnp.unstack(solved))
+
+
+def apart(function: Callable[..., _Tree], *arguments: Any) -> _Tree:
     """`function(*arguments)`, which a CPU does not fuse with what comes before or after it.
 
     XLA drops an optimisation barrier before it fuses, but keeps a branch that depends on one.
@@ -38,8 +76,8 @@ def apart(function: Callable[..., _Result], *arguments: Any) -> _Result:
 
 
 def shortcut(
-    applies: Array, quick: Callable[..., _Result], general: Callable[..., _Result], *arguments: Any
-) -> _Result:
+    applies: Array, quick: Callable[..., _Tree], general: Callable[..., _Tree], *arguments: Any
+) -> _Tree:
     """`general(*arguments)`, by way of `quick` on a CPU if that `applies` everywhere.
 
     A GPU takes no shortcut, since it would wait for the host to choose.
@@ -57,3 +95,30 @@ def _everywhere(flags: Array) -> Array:
 def _everywhere_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
     # With a flag for each member of the batch, `cond` would run both of its branches.
     return _everywhere(flags), False
+
+
+def by_halves(combine: Callable[[_Tree, _Tree], _Tree], arrays: _Tree, axis: int = 0) -> _Tree:
+    """Reduce a short axis to length 1, by an elementwise operation on its halves.
+
+    This fuses, and vectorises along the other axes. XLA hands a true reduction to a library,
+    along with the operations before it, which measured twenty times slower.
+    """
+    length = jax.tree.leaves(arrays)[0].shape[axis]
+    if length == 1:
+        return arrays
+
+    def part(start: int, stop: int) -> _Tree:
+        return jax.tree.map(lambda x: lax.slice_in_dim(x, start, stop, axis=axis), arrays)
+
+    half = length // 2
+    result = by_halves(combine, combine(part(0, half), part(half, 2 * half)), axis)
+    return combine(result, part(length - 1, length)) if length % 2 else result
+
+
+def larger(a: Array, b: Array) -> Array:
+    """`b` if either is NaN. This is one instruction, where `maximum` is three."""
+    return lax.select(a > b, a, b)
+
+
+def smaller(a: Array, b: Array) -> Array:
+    return lax.select(a < b, a, b)

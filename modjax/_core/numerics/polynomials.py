@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from modjax._core.numerics.fusion import larger
+
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -45,8 +47,9 @@ def _fitted(
     return tuple(map(float, series.convert(kind=np.polynomial.Polynomial).coef))
 
 
+@jax.custom_jvp
 def quick_log(x: Array) -> Array:
-    """ln x for normal, positive x, without derivatives. In float32 it skips the special cases."""
+    """ln x for normal, positive x. In float32 it skips the special cases."""
     if x.dtype != jnp.float32:
         return jnp.log(x)
     # Split x into 2ᵉ(1 + m), with 1 + m between 1/√2 and √2.
@@ -57,23 +60,59 @@ def quick_log(x: Array) -> Array:
     return (bits >> 23).astype(jnp.float32) * math.log(2) + m * _in_chains(2, quotient, m)
 
 
+quick_log.defjvps(lambda tangent, _, x: tangent * (1 / x))
+
+
 @jax.custom_jvp
 def quick_exp(x: Array) -> Array:
     """eˣ for x ≤ 0, to full precision. XLA's own is slower: it divides, and guards both ends."""
-    info = jnp.finfo(x.dtype)
-    bias = info.maxexp - 1
-    x = jnp.maximum(x, -bias * math.log(2))
+    x = jnp.maximum(x, (1 - jnp.finfo(x.dtype).maxexp) * math.log(2))
     # Split x into n ln 2 + r, with ln 2 in two parts so that the first product is exact.
     n = jnp.round(x * (1 / math.log(2)))
     r = (x - n * 0.693145751953125) - n * 1.4286068203094173e-06
     terms = range(1, 14 if x.dtype == jnp.float64 else 8)
     series = 1 + r * _in_chains(4, tuple(1 / math.factorial(k) for k in terms), r)
-    # Adding 2^nmant leaves the exponent of 2ⁿ in the lowest bits.
-    bits = lax.bitcast_convert_type(n + (2.0**info.nmant + bias), f"int{info.bits}")
-    return series * lax.bitcast_convert_type(bits << info.nmant, x.dtype)
+    return series * _from_exponent(n)
 
 
 quick_exp.defjvps(lambda tangent, value, _: tangent * value)
+
+
+@jax.custom_jvp
+def quick_exp2(x: Array) -> Array:
+    """2ˣ where it does not overflow, which takes less again."""
+    x = _above_underflow(x)
+    n = jnp.round(x)
+    return exp2_of_fraction(x - n) * _from_exponent(n)
+
+
+@jax.custom_jvp
+def power_of_two(n: Array) -> Array:
+    """`quick_exp2` for floats that hold whole numbers. It is exact."""
+    return _from_exponent(_above_underflow(n))
+
+
+quick_exp2.defjvps(lambda tangent, value, _: tangent * (value * math.log(2)))
+power_of_two.defjvps(lambda tangent, value, _: tangent * (value * math.log(2)))
+
+
+def exp2_of_fraction(x: Array) -> Array:
+    """2ˣ for |x| ≤ ½."""
+    if x.dtype == jnp.float64:
+        return polynomial(tuple(math.log(2) ** k / math.factorial(k) for k in range(14)), x)
+    return polynomial((1.0, *_fitted(lambda t: np.expm1(t * math.log(2)) / t, 5, -0.5, 0.5)), x)
+
+
+def _above_underflow(exponent: Array) -> Array:
+    return larger(jnp.full_like(exponent, 1 - jnp.finfo(exponent.dtype).maxexp), exponent)
+
+
+def _from_exponent(n: Array) -> Array:
+    """2ⁿ, and 0 for the exponent of subnormal numbers."""
+    info = jnp.finfo(n.dtype)
+    # Adding 2^nmant leaves the exponent of 2ⁿ in the lowest bits.
+    bits = lax.bitcast_convert_type(n + (2.0**info.nmant + (info.maxexp - 1)), f"int{info.bits}")
+    return lax.bitcast_convert_type(bits << info.nmant, n.dtype)
 
 
 def quick_cos_sin_pi(x: Array) -> tuple[Array, Array]:

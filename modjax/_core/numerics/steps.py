@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from modjax._core.numerics.fusion import together
+
 _MOST_UNROLLED = 64
 
 
@@ -32,4 +34,11 @@ def _step_function_jvp(
 
 
 def _exceeded(edges: Array, x: Array) -> Array:
-    return (x[..., None] > edges).sum(-1, dtype=jnp.int32)
+    """How many edges `x` exceeds, by bisection."""
+    count = edges.shape[-1]
+    passed = jnp.zeros_like(x, jnp.int32)
+    trial = passed + 2 ** (count.bit_length() - 1)
+    for power in reversed(range(count.bit_length())):
+        passed = jnp.where((trial <= count) & (x > pick(edges, trial - 1)), trial, passed)
+        passed, trial = together([passed, passed + 2**power // 2])
+    return passed

@@ -58,7 +58,7 @@ def _image_correction(distance: Array, delta: Array, sigma: Array) -> Array:
     return near * (1 + near * (q + near * q**3)) + far * (1 + far * (q + far * q**3))
 
 
-def _correction(distance: Array, delta: Array, sigma: Array) -> Array:
+def correction(distance: Array, delta: Array, sigma: Array) -> Array:
     narrow, image_sigma, series_sigma = regimes(delta, sigma)
     return jnp.where(
         narrow,
@@ -72,7 +72,7 @@ def log_relative_density(x: Array, delta: Array, sigma: Array) -> Array:
     distance = jnp.abs(offset(x, jnp.zeros_like(x), delta))
     narrow, image_sigma, _ = regimes(delta, sigma)
     gaussian = jnp.log(delta / image_sigma) - LOG_SQRT_2PI - (distance / image_sigma) ** 2 / 2
-    return jnp.where(narrow, gaussian, 0.0) + jnp.log1p(_correction(distance, delta, sigma))
+    return jnp.where(narrow, gaussian, 0.0) + jnp.log1p(correction(distance, delta, sigma))
 
 
 def score(x: Array, delta: Array, sigma: Array) -> Array:
@@ -102,7 +102,7 @@ def log_density_ratio(
     narrow, image_sigma, _ = regimes(delta, sigma)
     scale = jnp.where(narrow, 1 / image_sigma, 0.0)
     gaussian = (difference * scale) * (total * scale) / 2
-    return gaussian + log1p_difference(*(_correction(jnp.abs(d), delta, sigma) for d in (d0, d1)))
+    return gaussian + log1p_difference(*(correction(jnp.abs(d), delta, sigma) for d in (d0, d1)))
 
 
 def log_likelihoods(offsets: Array, delta: Array, sigma: Array) -> Array:
@@ -111,7 +111,7 @@ def log_likelihoods(offsets: Array, delta: Array, sigma: Array) -> Array:
     nearest = lax.stop_gradient(distance).min(-1, keepdims=True)
     narrow, image_sigma, _ = regimes(delta, sigma)
     gaussian = ((nearest - distance) / image_sigma) * ((nearest + distance) / image_sigma) / 2
-    return jnp.where(narrow, gaussian, 0.0) + jnp.log1p(_correction(distance, delta, sigma))
+    return jnp.where(narrow, gaussian, 0.0) + jnp.log1p(correction(distance, delta, sigma))
 
 
 def deciding_sigma(delta: Array, sigma: Array) -> Array:

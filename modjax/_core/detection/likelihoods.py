@@ -1,0 +1,130 @@
+"""πᵢ f(y - hᵢ) for every symbol and a tile of samples, less a factor that all symbols share.
+
+Symbols and samples lie in [-Δ/2, Δ/2). Results have symbols on the first axis, so that samples
+vectorise. Each distance is held in two floats, and compared with that of the nearest symbol: beside
+a boundary, a likelihood ratio rests on digits that one float would have lost.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from modjax._core.detection.symbol_sums import Weights
+from modjax._core.link.link import Link
+from modjax._core.numerics.exact_sum import two_sum
+from modjax._core.numerics.fusion import (
+    by_halves,
+    cotangents_together,
+    larger,
+    shortcut,
+    smaller,
+    together,
+)
+from modjax._core.numerics.logspace import safe_log
+from modjax._core.numerics.polynomials import exp2_of_fraction, log1p_difference, quick_exp2
+from modjax._core.wrapped import density_series
+
+FEW_TERMS = 2**13
+"""Samples × symbols up to which a second method is not worth compiling."""
+_LOG2_E = 1 / math.log(2)
+_Result = TypeVar("_Result")
+
+
+class _Likelihoods(NamedTuple):
+    """f(y - hᵢ) = 2^exponent·(1 + correction)."""
+
+    exponent: Array
+    correction: Array
+
+
+def weights(link: Link, y: Array) -> Weights:
+    """From one exponential for each symbol, whose whole power of two is kept apart."""
+    priors = _symbols_first(link.priors)
+    fixed = lax.stop_gradient(jnp.where(priors > 0, priors, 1.0))
+    log_priors = jnp.log2(fixed)
+
+    def split(likelihoods: _Likelihoods) -> list[Array]:
+        # Every use of a logarithm must see the same rounding, which on a GPU takes a barrier.
+        logs = lax.optimization_barrier(likelihoods.exponent + log_priors)
+        limit = jnp.full_like(logs, 2.0**60)
+        finite = smaller(limit, larger(-limit, lax.stop_gradient(logs)))
+        fraction = finite - jnp.round(finite)
+        return together(
+            [logs - fraction, (1 + likelihoods.correction) * exp2_of_fraction(fraction)]
+        )
+
+    parts = jnp.broadcast_arrays(*_with_likelihoods(split, link, y), priors / fixed)
+    exponent, mantissa, one_or_zero = cotangents_together(parts)
+    return Weights(exponent, mantissa * one_or_zero, priors > 0)
+
+
+def log_weights(link: Link, y: Array) -> Array:
+    """Natural logarithms, which keep their relative precision on a nearly useless channel."""
+    priors = _symbols_first(link.priors)
+    log_priors = relative_log_priors(priors, 0)
+
+    def join(likelihoods: _Likelihoods) -> Array:
+        exponent, correction = likelihoods
+        evidence = exponent * math.log(2) + log1p_difference(correction, jnp.zeros_like(correction))
+        return jnp.where(priors > 0, evidence, 0.0) + log_priors
+
+    return lax.optimization_barrier(_with_likelihoods(join, link, y))
+
+
+def relative_log_priors(priors: Array, axis: int) -> Array:
+    """Equal priors must add exactly 0, or they would round away the evidence of a poor channel."""
+    logs = safe_log(priors)
+    return logs - lax.stop_gradient(logs).max(axis, keepdims=True)
+
+
+def _symbols_first(field: Array) -> Array:
+    return jnp.moveaxis(field, -1, 0)
+
+
+def _with_likelihoods(use: Callable[[_Likelihoods], _Result], link: Link, y: Array) -> _Result:
+    """`use(likelihoods)`, fused with the shortest series that is exact."""
+
+    def branch(two_images: bool) -> Callable[[], _Result]:
+        return lambda: use(_likelihoods(link, y, two_images))
+
+    if y.size * link.order <= FEW_TERMS:
+        return branch(False)()
+    # Checkpoints spare each branch from filling the other's residuals with zeros.
+    quick, general = (jax.checkpoint(branch(two), prevent_cse=False) for two in (True, False))
+    return shortcut(_two_images_suffice(link), quick, general)
+
+
+def _two_images_suffice(link: Link) -> Array:
+    """The third is below exp(-Δ²/2σ²) times the first."""
+    return link.sigma < link.delta / math.sqrt(-2 * math.log(jnp.finfo(link.delta.dtype).eps))
+
+
+def _likelihoods(link: Link, y: Array, two_images: bool) -> _Likelihoods:
+    narrow, image_sigma, _ = density_series.regimes(link.delta[None], link.sigma[None])
+    direct, low = two_sum(y[None], -_symbols_first(link.symbols))
+    inputs = jnp.broadcast_arrays(direct, link.delta[None], jnp.where(narrow, 1 / image_sigma, 0.0))
+    direct, delta, scale = cotangents_together(inputs)
+
+    high, low = jnp.abs(direct), jnp.where(direct < 0, -low, low)
+    turned = (high - delta / 2) + low > 0
+    high, low = together([jnp.where(turned, delta - high, high), jnp.where(turned, -low, low)])
+    candidates = [jnp.where(_symbols_first(link.priors) > 0, high, delta), low]
+    least = together(by_halves(_nearer, lax.stop_gradient(candidates)))
+    difference, total = (high - least[0]) + (low - least[1]), (high + low) + (least[0] + least[1])
+    exponent = (difference * scale) * (total * (scale * (-_LOG2_E / 2)))
+
+    rate = jnp.minimum((delta * scale) * (scale * _LOG2_E), jnp.finfo(y.dtype).max)  # No inf · 0.
+    correction = quick_exp2(rate * ((high - delta / 2) + low))
+    if not two_images:
+        series = density_series.correction(high + low, link.delta[None], link.sigma[None])
+        correction = jnp.where(_two_images_suffice(link)[None], correction, series)
+    return _Likelihoods(exponent, correction)
+
+
+def _nearer(a: list[Array], b: list[Array]) -> list[Array]:
+    first = (a[0] - b[0]) + (a[1] - b[1]) < 0
+    return [lax.select(first, *pair) for pair in zip(a, b, strict=True)]

@@ -1,0 +1,118 @@
+"""Applying a formula that has a term for each symbol to many samples, in bounded memory."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from modjax._core.link.link import Link
+from modjax._core.numerics.fusion import apart
+
+Formula = Callable[[Link, Array], Array]
+"""From links of shape (L, 1) and their samples (L, S) to results (L, S, ...)."""
+_Tree = TypeVar("_Tree")
+
+CPU_TERMS = 2**17
+"""Samples × symbols in a tile that stays in a CPU's cache."""
+_ACCELERATOR_TERMS = 2**26
+
+
+def by_rows(formula: Formula, link: Link, y: Array) -> Array:
+    """Apply a formula to an aligned link and samples, with one row of samples for each link."""
+    shape = np.broadcast_shapes(link.shape, y.shape)
+    axes = sorted(range(len(shape)), key=lambda axis: link.shape[axis] == 1)
+    links = link.delta.size
+    samples = math.prod(size for size, own in zip(shape, link.shape, strict=True) if own == 1)
+    rows = jnp.broadcast_to(y, shape).transpose(axes).reshape(links, samples)
+    result = formula(
+        jax.tree.map(lambda x: x.reshape(links, 1, *x.shape[len(shape) :]), link), rows
+    )
+    result = result.reshape((*(shape[axis] for axis in axes), *result.shape[2:]))
+    return jnp.moveaxis(result, range(len(shape)), axes)
+
+
+def in_tiles(formula: Formula, link: Link, y: Array) -> Array:
+    """The formula on one tile after another. A backward pass computes each tile again."""
+    formula = jax.checkpoint(formula, prevent_cse=False)
+
+    def tiled(terms: int, link: Link, y: Array) -> Array:
+        size = max(terms // link.order, 64)
+
+        def on_rows(link: Link, y: Array) -> Array:
+            return _map_along(1, size, partial(formula, link), y)
+
+        return _map_along(
+            0, max(1, size // max(1, y.shape[1])), lambda rows: on_rows(*rows), (link, y)
+        )
+
+    if y.size * link.order <= CPU_TERMS:
+        return formula(link, y)
+    return lax.platform_dependent(
+        link, y, cpu=partial(tiled, CPU_TERMS), default=partial(tiled, _ACCELERATOR_TERMS)
+    )
+
+
+def _map_along(axis: int, most: int, function: Callable[[_Tree], Array], tree: _Tree) -> Array:
+    length = jax.tree.leaves(tree)[0].shape[axis]
+    if length <= most:
+        return function(tree)
+    count = -(-length // most)
+    size = min(most, -(-length // (16 * count)) * 16)  # Whole vectors, where there is room.
+    spare = count * size - length
+
+    def padded(x: Array) -> Array:
+        return jnp.concatenate([x, lax.slice_in_dim(x, 0, spare, axis=axis)], axis)
+
+    def cut(x: Array) -> Array:
+        x = apart(padded, x) if spare else x
+        return jnp.moveaxis(x.reshape(*x.shape[:axis], count, size, *x.shape[axis + 1 :]), axis, 0)
+
+    results = jnp.moveaxis(lax.map(function, jax.tree.map(cut, tree)), 0, axis)
+    results = results.reshape(*results.shape[:axis], count * size, *results.shape[axis + 2 :])
+    return apart(lambda x: lax.slice_in_dim(x, 0, length, axis=axis), results) if spare else results
+
+
+def seeing_whole_batch(function: Formula) -> Formula:
+    """For a function of an aligned link and samples: let `vmap` add an axis to its arguments.
+
+    It can then cut tiles, and choose a method, by the true amount of work. It has no derivatives.
+    """
+    whole = jax.custom_batching.custom_vmap(function)
+
+    @whole.def_vmap
+    def batched(size: int, mapped: list[Any], link: Link, y: Array) -> tuple[Array, bool]:
+        links = size if any(jax.tree.leaves(mapped[0])) else 1
+        link = jax.tree.map(
+            lambda x, has_axis: x if has_axis else jnp.broadcast_to(x, (links, *x.shape)),
+            link,
+            mapped[0],
+        )
+        return whole(link, y if mapped[1] else y[None]), True
+
+    return whole
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def per_sample(formula: Formula, link: Link, y: Array) -> Array:
+    """`by_rows`, which is as quick under `vmap` as on a batch."""
+    return seeing_whole_batch(partial(by_rows, formula))(link, y)
+
+
+@partial(per_sample.defjvp, symbolic_zeros=True)
+def _per_sample_jvp(formula: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (leaves, structure), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = [
+        n for n, x in enumerate(slopes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)
+    ]
+
+    def of_moving(*moved: Array) -> Array:
+        changed = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
+        return by_rows(formula, *structure.unflatten(changed.values()))
+
+    _, tangent = jax.jvp(of_moving, [leaves[n] for n in moving], [slopes[n] for n in moving])
+    return per_sample(formula, *primals), tangent
