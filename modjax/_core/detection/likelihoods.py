@@ -88,14 +88,16 @@ def _symbols_first(field: Array) -> Array:
 def _with_likelihoods(use: Callable[[_Likelihoods], _Result], link: Link, y: Array) -> _Result:
     """`use(likelihoods)`, fused with the shortest series that is exact."""
 
-    def branch(two_images: bool) -> Callable[[], _Result]:
-        return lambda: use(_likelihoods(link, y, two_images))
+    def branch(usual: bool) -> Callable[[], _Result]:
+        return lambda: use(_likelihoods(link, y, usual))
 
     if y.size * link.order <= FEW_TERMS:
         return branch(False)()
+    # A reference that is off by εΔ costs a logarithm about (εΔ/σ)², which this keeps below 16ε.
+    resolved = link.sigma > link.delta * (math.sqrt(jnp.finfo(y.dtype).eps) / 4)
     # Checkpoints spare each branch from filling the other's residuals with zeros.
-    quick, general = (jax.checkpoint(branch(two), prevent_cse=False) for two in (True, False))
-    return shortcut(_two_images_suffice(link), quick, general)
+    quick, general = (jax.checkpoint(branch(usual), prevent_cse=False) for usual in (True, False))
+    return shortcut(_two_images_suffice(link) & resolved, quick, general)
 
 
 def _two_images_suffice(link: Link) -> Array:
@@ -103,28 +105,30 @@ def _two_images_suffice(link: Link) -> Array:
     return link.sigma < link.delta / math.sqrt(-2 * math.log(jnp.finfo(link.delta.dtype).eps))
 
 
-def _likelihoods(link: Link, y: Array, two_images: bool) -> _Likelihoods:
-    narrow, image_sigma, _ = density_series.regimes(link.delta[None], link.sigma[None])
-    direct, low = two_sum(y[None], -_symbols_first(link.symbols))
-    inputs = jnp.broadcast_arrays(direct, link.delta[None], jnp.where(narrow, 1 / image_sigma, 0.0))
-    direct, delta, scale = cotangents_together(inputs)
+def _likelihoods(link: Link, y: Array, usual: bool) -> _Likelihoods:
+    """`usual` promises noise that is neither wide nor vanishing, which spares two steps."""
+    symbols, sent = _symbols_first(link.symbols), _symbols_first(link.priors) > 0
+    delta, sigma = link.delta[None], link.sigma[None]
+    rough = jnp.abs(y[None] - symbols)
+    rough = lax.stop_gradient(smaller(rough, delta - rough) + jnp.where(sent, 0.0, delta))
+    y, nearest = together([y[None], by_halves(smaller, rough)])
 
+    narrow, image_sigma, _ = density_series.regimes(delta, sigma)
+    direct, low = two_sum(y, -symbols)
+    inputs = jnp.broadcast_arrays(direct, delta, jnp.where(narrow, 1 / image_sigma, 0.0))
+    direct, period, scale = cotangents_together(inputs)
     high, low = jnp.abs(direct), jnp.where(direct < 0, -low, low)
-    turned = (high - delta / 2) + low > 0
-    high, low = together([jnp.where(turned, delta - high, high), jnp.where(turned, -low, low)])
-    candidates = [jnp.where(_symbols_first(link.priors) > 0, high, delta), low]
-    least = together(by_halves(_nearer, lax.stop_gradient(candidates)))
-    difference, total = (high - least[0]) + (low - least[1]), (high + low) + (least[0] + least[1])
-    exponent = (difference * scale) * (total * (scale * (-_LOG2_E / 2)))
+    overshoot = (high - period / 2) + low
+    turned = overshoot > 0
+    high, low = jnp.where(turned, period - high, high), jnp.where(turned, -low, low)
 
-    rate = jnp.minimum((delta * scale) * (scale * _LOG2_E), jnp.finfo(y.dtype).max)  # No inf · 0.
-    correction = quick_exp2(rate * ((high - delta / 2) + low))
-    if not two_images:
-        series = density_series.correction(high + low, link.delta[None], link.sigma[None])
+    rate = jnp.minimum((period * scale) * (scale * _LOG2_E), jnp.finfo(y.dtype).max)  # No inf · 0.
+    correction = quick_exp2(rate * jnp.where(turned, -overshoot, overshoot))
+    excess = (high - nearest) + low
+    if not usual:
+        rest = jnp.where(sent, lax.stop_gradient(excess), jnp.inf).min(0, keepdims=True)
+        excess, nearest = excess - rest, nearest + rest
+        series = density_series.correction(high + low, delta, sigma)
         correction = jnp.where(_two_images_suffice(link)[None], correction, series)
-    return _Likelihoods(exponent, correction)
-
-
-def _nearer(a: list[Array], b: list[Array]) -> list[Array]:
-    first = (a[0] - b[0]) + (a[1] - b[1]) < 0
-    return [lax.select(first, *pair) for pair in zip(a, b, strict=True)]
+    total = (high + low) + nearest
+    return _Likelihoods((excess * scale) * (total * (scale * (-_LOG2_E / 2))), correction)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from modjax._core.detection.likelihoods import log_weights, weights
-from modjax._core.detection.symbol_sums import bit_log_ratios, log_normalise
+from modjax._core.detection.symbol_sums import bit_log_ratios, normalised
 from modjax._core.link.batches import rescaled_with
 from modjax._core.link.labels import checked_labels, is_permutation
 from modjax._core.link.link import (
@@ -137,7 +137,7 @@ def _log_posterior(link: Link, y: Array) -> Array:
 
 
 def _log_posterior_of_tile(link: Link, y: Array) -> Array:
-    posterior = log_normalise(log_weights(link, y))
+    posterior = normalised(log_weights(link, y))
     return apart(
         partial(jnp.moveaxis, source=0, destination=-1),
         checks.nan_unless(checks.is_finite(y)[None], posterior),

@@ -1,4 +1,4 @@
-"""Sums and comparisons over the symbols of a link, which are the first axis. They know no channel."""
+"""Sums and comparisons over symbols, which are the first axis. They know nothing of the channel."""
 
 import math
 from functools import partial
@@ -75,8 +75,8 @@ _quick_top_and_total = jax.custom_jvp(_top_and_total, nondiff_argnums=(1,))
 def _top_and_total_jvp(
     axis: int, primals: tuple[Weights], tangents: tuple[Weights]
 ) -> tuple[list[Array], list[Array]]:
-    # The exponent carries the whole change, unless the sum is 0. Second derivatives see each
-    # term's slope less the top one's, which spares them a cancellation between squares of huge slopes.
+    # The exponent carries the whole change, unless the sum is 0. Second derivatives see each term's
+    # slope less the top one's, which spares them a cancellation between squares of huge slopes.
     (terms,), (slopes,) = primals, tangents
     top, total = _top_and_total(terms, axis)
     none = total <= 0
@@ -101,21 +101,21 @@ def best(logs: Array) -> list[Array]:
     return together(by_halves(better, [logs, lax.broadcasted_iota(jnp.int32, logs.shape, 0)]))
 
 
-def log_normalise(logs: Array) -> Array:
+def normalised(logs: Array) -> Array:
     """ln softmax, in which a near-certain entry keeps its relative precision."""
     top, index = best(lax.stop_gradient(logs))
-    return _log_normalise(logs, top, lax.broadcasted_iota(jnp.int32, logs.shape, 0) == index)
+    return _normalised(logs, top, lax.broadcasted_iota(jnp.int32, logs.shape, 0) == index)
 
 
 @jax.custom_jvp
-def _log_normalise(logs: Array, top: Array, is_top: Array) -> Array:
+def _normalised(logs: Array, top: Array, is_top: Array) -> Array:
     excess = jnp.where(is_top, 0.0, logs - top)
     others = by_halves(lax.add, jnp.where(is_top, 0.0, quick_exp2(excess * (1 / _LN_2))))
     return excess - jnp.log1p(others)
 
 
-@_log_normalise.defjvp
-def _log_normalise_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    result, is_top, slopes = _log_normalise(*primals), primals[2], tangents[0]
+@_normalised.defjvp
+def _normalised_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result, is_top, slopes = _normalised(*primals), primals[2], tangents[0]
     excess = jnp.where(is_top, 0.0, slopes - jnp.where(is_top, slopes, 0.0).sum(0, keepdims=True))
     return result, excess - (jnp.exp(result) * excess).sum(0, keepdims=True)

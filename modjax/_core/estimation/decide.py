@@ -56,5 +56,6 @@ def _decide(link: Link, y: Array, rule: Rule) -> Array:
 @entry_point(2)
 def _learn_and_decide(link: Link, y: Array, estimator: Estimator) -> Array:
     link, y = lax.stop_gradient(rescaled_with(link, y))
-    decided = decisions(believing(link, y, estimator), y)
+    priors = believing(link, y, estimator).priors
+    decided = decisions(link.replace(priors=priors), y)
     return jnp.where(is_usable(link, y).all(-1, keepdims=True), decided, -1)

@@ -1,7 +1,5 @@
-"""Lining a batch of links up with arrays, and mapping over both in bounded memory."""
+"""Lining a batch of links up with arrays."""
 
-import math
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -9,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from modjax._core.link.link import Link, assemble
-from modjax._core.numerics.slicing import BUDGET, map_in_slices
 from modjax._core.numerics.types import AnyArray
 from modjax._core.wrapped.units import unit_scale
 
@@ -46,21 +43,3 @@ def flattened(link: Link) -> Link:
     """The same links along one batch axis."""
     rank, size = len(link.shape), link.delta.size
     return jax.tree.map(lambda x: x.reshape(size, *x.shape[rank:]), link)
-
-
-def map_over_samples(
-    function: Callable[[Link, Array], Array], link: Link, y: Array, cost: int
-) -> Array:
-    """`function(link, y)` for an aligned link, without holding every symbol's term for all y."""
-    shape = jnp.broadcast_shapes(link.shape, y.shape)
-    if link.order == 2 or math.prod(shape) * cost <= 64 * BUDGET:
-        return function(link, y)
-    links, size = flattened(link), link.delta.size
-
-    def on_slice(items: tuple[Array, Array]) -> Array:
-        which, samples = items
-        return function(links if size == 1 else jax.tree.map(lambda x: x[which], links), samples)
-
-    items = (jnp.broadcast_to(x, shape).ravel() for x in (jnp.arange(size).reshape(link.shape), y))
-    results = map_in_slices(on_slice, tuple(items), cost)
-    return results.reshape(shape + results.shape[1:])

@@ -112,7 +112,7 @@ def _per_sample_jvp(formula: Formula, primals: Any, tangents: Any) -> tuple[Arra
 
     def of_moving(*moved: Array) -> Array:
         changed = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
-        return by_rows(formula, *structure.unflatten(changed.values()))
+        return by_rows(formula, *jax.tree.unflatten(structure, changed.values()))
 
     _, tangent = jax.jvp(of_moving, [leaves[n] for n in moving], [slopes[n] for n in moving])
     return per_sample(formula, *primals), tangent

@@ -34,7 +34,7 @@ def cotangents_together(arrays: Sequence[Array]) -> list[Array]:
 
 
 @partial(cotangents_together.defjvp, symbolic_zeros=True)
-def _cotangents_together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+def _cotangents_together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
     moving = [x for x in tangents[0] if not isinstance(x, SymbolicZero)]
     results = iter(_stored_backwards(moving) if len(moving) > 1 else moving)
     return list(*primals), [
