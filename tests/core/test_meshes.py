@@ -1,6 +1,6 @@
 """Every public function gives the same under `shard_map` and on an explicit mesh as on one device.
 
-Run as a program, this file compares values and gradients on all the devices that JAX has.
+Run as a program, this file compares values and gradients of the named calls on all devices.
 """
 
 import os
@@ -22,6 +22,11 @@ DRAWN = ("transmit", "sample", "gaussian_noise", "wrapped_normal.sample")
 """Under `shard_map`, each device draws as if it were alone."""
 ALONG_Y = ("precode", "estimate_prior")
 BATCH_LAST = ("sample", "wrapped_normal.sample")
+COMPARED = (
+    *("logpdf", "precode", "transmit", "sample", "four bit_llrs", "four decide", "em"),
+    *("error_probability", "required_sigma", "expectation"),
+)
+"""One of each way to loop, draw or reduce. Compiling the gradients of all would take minutes."""
 
 
 def mesh():
@@ -75,7 +80,7 @@ def with_gradient(function):
 def compare(name):
     call, (link, y) = EVERY_PATH[name], arguments(name)
     usual = jax.device_get(with_gradient(call)(link, y))
-    # The link alone is split here, and both are below. Samples of one link are split last.
+    # First the link alone is split, then both arguments, and last the samples alone.
     with jax.set_mesh(mesh()):
         chex.assert_trees_all_close(
             jax.device_get(with_gradient(call)(split(link), jax.device_put(y, WHOLE))),
@@ -109,7 +114,7 @@ def test_values_and_gradients_on_two_devices():
 
 if __name__ == "__main__":
     assert jax.device_count() > 1
-    for name in sys.argv[1:] or EVERY_PATH:
+    for name in sys.argv[1:] or COMPARED:
         print(name, flush=True)
         compare(name)
     test_a_link_is_split_as_any_of_its_fields_is()

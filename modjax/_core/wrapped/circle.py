@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.numerics import checks
-from modjax._core.numerics.types import ArrayLike
 
 
 @jax.jit
@@ -75,10 +74,3 @@ def forward_gap(a: Array, b: Array, delta: Array) -> Array:
     """The distance from a to b in the increasing direction, in [0, Δ]."""
     gap = offset(b, a, delta)
     return jnp.where(gap < 0, gap + delta, gap)
-
-
-def wrap(x: ArrayLike, delta: ArrayLike) -> Array:
-    """For the two imports in `_front/paper`, until they name `wrapped.wrap`."""
-    from modjax._core.wrapped import wrap as moved
-
-    return moved.wrap(x, delta)
