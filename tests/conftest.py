@@ -71,3 +71,11 @@ def modjax(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def on_the_cpu(monkeypatch):
+    """Counts are compared exactly, which needs one kind of device throughout."""
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield

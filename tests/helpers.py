@@ -86,3 +86,24 @@ def wait_for(condition, seconds=120):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.05)
+
+
+def stand_in_nvidia_smi(folder, gpus=1, cuda="12.4", capability="8.0"):
+    """The environment in which nvidia-smi reports these."""
+    listing = "".join(f"GPU {n}: NVIDIA A100 (UUID: GPU-{n})\n" for n in range(gpus))
+    program = folder / "nvidia-smi"
+    program.write_text(
+        f'#!/bin/sh\ncase "$*" in\n-L) printf "{listing}";;\n*compute_cap*) echo {capability};;\n'
+        f'*) echo "| NVIDIA-SMI 550.54   Driver Version: 550.54   CUDA Version: {cuda} |";;\nesac\n'
+    )
+    program.chmod(0o755)
+    return {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+
+
+@contextlib.contextmanager
+def running(*processes):
+    with contextlib.ExitStack() as stack:
+        for process in processes:
+            stack.enter_context(process)
+            stack.callback(process.kill)
+        yield processes

@@ -15,11 +15,12 @@ from modjax._front.cli.trial_files import load_trial
 from modjax._front.plots import style
 from modjax._front.plots.plot import save_plot
 from modjax._runs.engine import joining, processes
+from modjax._runs.engine.rounds import MiscountError
 from modjax._runs.storage.atomic_writes import check_destination
 from modjax._runs.studies.grids import NOISE_AXES, Grid
 from modjax._runs.studies.monte_carlo import MonteCarlo
 from modjax._runs.studies.settings import Settings
-from modjax._runs.studies.supervision import Output, Study, devices_in_words, supervise
+from modjax._runs.studies.supervision import Output, Stopped, Study, devices_in_words, supervise
 from modjax._runs.studies.sweep import Sweep
 
 
@@ -75,7 +76,11 @@ def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace],
         return study
 
     output = Output(options.out, options.resume, options.force, options.progress, command_line=True)
-    result = supervise(checked_study, output)
+    try:
+        result = supervise(checked_study, output)
+    except (ValueError, OSError, Stopped, MiscountError, processes.PeerFailedError):
+        joining.leave()  # These reach every process at the same step.
+        raise
     joining.leave()
     if leader:
         try:

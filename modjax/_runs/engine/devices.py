@@ -30,7 +30,7 @@ PLANS = {
     # A launch is one reduction, with no loop to wait on the host. Few, large jobs spare the host.
     "gpu": Plan(tile=2**24, job=1, launch=128, round=2**34, scratch=2**28),
 }
-_SHRINKINGS = ((1, 1), (16, 2), (128, 4), (2048, 1 / 8), (4096, 8))
+_SHRINKINGS = ((1, 1), (16, 2), (128, 4), (4096, 1 / 8), (4096, 2))
 """By how much a GPU's tile and launch may shrink for short work. Each compiles when first used."""
 _TYPICAL_MULTIPROCESSORS = 108
 

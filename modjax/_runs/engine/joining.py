@@ -1,5 +1,6 @@
 """Joining the other processes of a run, and settling which GPUs of this host are ours."""
 
+import contextlib
 import ipaddress
 import json
 import os
@@ -9,8 +10,12 @@ import subprocess
 from typing import Any
 
 import jax
+import numpy as np
+
+from modjax._runs.engine.processes import PeerLostError, total
 
 _HEARTBEAT_SECONDS = 20
+_RECOVERABILITY = "jax_enable_recoverability"
 _SLURM = {"SLURM_STEP_NODELIST", "SLURM_PROCID"}
 _SLURM_BINDINGS = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_BIND")
 
@@ -28,8 +33,8 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
         # Left to itself, JAX takes GPU number SLURM_LOCALID under Slurm, and otherwise all.
         options["local_device_ids"] = _portion(len(gpus), *place)
     # Or else JAX aborts this process soon after another dies, even while it saves the result.
-    if "jax_enable_recoverability" in jax.config.values:
-        jax.config.update("jax_enable_recoverability", True)
+    if _RECOVERABILITY in jax.config.values:
+        jax.config.update(_RECOVERABILITY, True)
     jax.distributed.initialize(heartbeat_timeout_seconds=_HEARTBEAT_SECONDS, **options)
 
     # The environment gave only a guess. JAX opens no GPU before its first computation.
@@ -40,8 +45,15 @@ def join(coordinator: str | None, processes: int | None, process_id: int | None)
 
 def leave() -> None:
     """Part from the other processes, after which none can hold up or abort another."""
-    if jax.distributed.is_initialized():
-        jax.distributed.shutdown()
+    if not jax.distributed.is_initialized():
+        return
+    if jax.config.values.get(_RECOVERABILITY):
+        # JAX then makes none wait, but aborts any that is still there when process 0 goes.
+        if jax.process_index() > 0:
+            jax.distributed.shutdown()
+        with contextlib.suppress(PeerLostError):
+            total(np.zeros(1, np.int64))
+    jax.distributed.shutdown()
 
 
 def _by_address(

@@ -6,23 +6,15 @@ import pty
 import signal
 import socket
 
-import jax
 import pytest
 import xarray
-from helpers import start_modjax, wait_for
+from helpers import running, start_modjax, wait_for
 
 import modjax as mj
 from modjax._runs.storage import file_formats as files
 
+pytestmark = pytest.mark.usefixtures("on_the_cpu")
 SWEEP = "sweep --ratio 4,9,20 --pi0 0.3 --rule map --seed 5"
-
-
-@pytest.fixture(autouse=True)
-def on_the_cpu(monkeypatch):
-    """Counts are compared exactly, which needs one kind of device throughout."""
-    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
-    with jax.default_device(jax.devices("cpu")[0]):
-        yield
 
 
 def samples_saved(path):
@@ -34,15 +26,6 @@ def assert_equals_an_unbroken_run(path, **options):
     xarray.testing.assert_equal(
         saved, mj.sweep([4, 9, 20], 0.3, "map", saved.attrs["samples"], 5, **options)
     )
-
-
-@contextlib.contextmanager
-def running(*processes):
-    with contextlib.ExitStack() as stack:
-        for process in processes:
-            stack.enter_context(process)
-            stack.callback(process.kill)
-        yield processes
 
 
 def finish_early(path, modjax):
@@ -62,6 +45,7 @@ def finish_early(path, modjax):
 ENDLESS = f"{SWEEP} --min-errors 1e6 --samples 1e15 --out r.nc --resume"
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_every_way_of_stopping_it(tmp_path, modjax):
     path = tmp_path / "r.nc"
     for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
@@ -77,7 +61,7 @@ def test_a_sweep_survives_every_way_of_stopping_it(tmp_path, modjax):
     finish_early(path, modjax)
 
 
-@pytest.mark.parametrize("devices", [2, 8])
+@pytest.mark.parametrize("devices", [pytest.param(2, marks=pytest.mark.slow), 8])
 def test_device_count_changes_no_count(tmp_path, devices):
     process = start_modjax(
         f"{SWEEP} --samples 3000001 --method auto --out r.nc",
@@ -96,6 +80,7 @@ def two_processes(line, folder):
     return running(*(start_modjax(f"{line} {flags} --process-id {n}", folder) for n in range(2)))
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_counts(tmp_path):
     with two_processes(f"{SWEEP} --samples 3e7 --min-errors 1e4 --out r.nc", tmp_path) as processes:
         first, second = (process.communicate(timeout=120)[0] for process in processes)
@@ -105,6 +90,7 @@ def test_two_processes_give_the_same_counts(tmp_path):
     assert_equals_an_unbroken_run(tmp_path / "r.nc", min_errors=1e4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("victim", [0, 1])
 def test_when_one_process_dies_the_other_ends_and_the_run_resumes(tmp_path, modjax, victim):
     with two_processes(ENDLESS, tmp_path) as processes:
