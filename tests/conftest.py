@@ -4,6 +4,8 @@ import shlex
 from importlib.metadata import version
 from pathlib import Path
 
+os.environ["MPLBACKEND"] = "agg"
+
 # Test processes share one GPU, if there is one.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 

@@ -4,22 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from calls import CALLS
+from calls import EVERY_PATH
 from kernel_examples import KERNELS
 
 import modjax as mj
 from modjax._core.numerics import random_numbers as stream
 from modjax._runs.engine import device_program as programs
 from modjax._runs.engine import devices as plans
-
-OTHER_PATHS = {
-    "estimated error": lambda link, _: mj.error_probability(link, "estimated", 10),
-    "iterated": lambda link, y: mj.estimate_prior(link, y, "iterated"),
-    "em": lambda link, y: mj.estimate_prior(link, y, "em"),
-    "estimated decisions": lambda link, y: mj.decide(link, y, "estimated"),
-    "many symbols": lambda link, _: mj.error_probability(mj.pam(4, link.delta, link.sigma)),
-    "power limit": lambda link, _: mj.optimize_symbols(link, max_power=1.0).link.symbols,
-}
 
 
 def lowered(function, *arguments):
@@ -28,10 +19,10 @@ def lowered(function, *arguments):
     return exported.mlir_module()
 
 
-@pytest.mark.parametrize("name", CALLS | OTHER_PATHS)
+@pytest.mark.parametrize("name", EVERY_PATH)
 def test_functions_and_their_gradients_lower(name):
     def total(link, y):
-        leaves = jax.tree.leaves((CALLS | OTHER_PATHS)[name](link, y))
+        leaves = jax.tree.leaves(EVERY_PATH[name](link, y))
         return sum(leaf.astype(float).sum() for leaf in leaves)
 
     assert "callback" not in lowered(

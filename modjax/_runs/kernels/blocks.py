@@ -80,17 +80,18 @@ def _edges_by_count(links: Pair, block: int) -> Array:
 class _Blocks(Kernel):
     unit: int = 1000
 
-    def _received(self, modem: Modem, tile: Tile) -> list[tuple[Array, Array, Array]]:
+    def _received(self, modem: Modem, tile: Tile, along: int) -> list[tuple[Array, Array, Array]]:
         """For each word of the counters: what was sent, y, and the sample's place in its block.
 
-        The arrays have a column for each block, so that loops vectorise across blocks. Unless
-        blocks fill whole counters, columns overlap, and have places below 0 or beyond the block.
+        The arrays have two axes, and each block runs `along` one of them. Unless blocks fill whole
+        counters, they overlap, and have places below 0 or beyond the block.
         """
         whole = self.unit % SAMPLES_PER_COUNTER == 0
-        shape = ((self.unit + (0 if whole else 6)) // SAMPLES_PER_COUNTER, tile.units)
-        first = (tile.first_unit + lax.broadcasted_iota(jnp.uint64, shape, 1)) * self.unit
-        counters = first // SAMPLES_PER_COUNTER + lax.broadcasted_iota(jnp.uint64, shape, 0)
-        place = lax.broadcasted_iota(jnp.int32, shape, 0) * SAMPLES_PER_COUNTER
+        shape = [tile.units]
+        shape.insert(along, (self.unit + (0 if whole else 6)) // SAMPLES_PER_COUNTER)
+        first = (tile.first_unit + lax.broadcasted_iota(jnp.uint64, shape, 1 - along)) * self.unit
+        counters = first // SAMPLES_PER_COUNTER + lax.broadcasted_iota(jnp.uint64, shape, along)
+        place = lax.broadcasted_iota(jnp.int32, shape, along) * SAMPLES_PER_COUNTER
         if not whole:
             place -= (first % SAMPLES_PER_COUNTER).astype(jnp.int32)
         samples = enumerate(draw(tile.stream, counters))
@@ -99,8 +100,10 @@ class _Blocks(Kernel):
     def _in_block(self, place: Array) -> Array | bool:
         return self.unit % SAMPLES_PER_COUNTER == 0 or (place >= 0) & (place < self.unit)
 
-    def _counted(self, tile: Tile, place: Array) -> Array:
-        return tile.counts(lax.broadcasted_iota(jnp.int32, place.shape, 1) * self.unit + place)
+    def _counted(self, tile: Tile, place: Array, along: int) -> Array:
+        return tile.counts(
+            lax.broadcasted_iota(jnp.int32, place.shape, 1 - along) * self.unit + place
+        )
 
     def _sums(self, tile: Tile, counted: Array, errors: Array) -> Array:
         """From each block's counted errors and all its errors. A block belongs where it ends."""
@@ -120,7 +123,8 @@ class TwoStep(_Blocks):
 
     def tile(self, point: TwoStepPoint, tile: Tile) -> Array:
         votes = jnp.zeros((), jnp.int32)
-        for _, y, place in self._received(point.modem, tile):
+        # With a column for each block, loops vectorise across blocks.
+        for _, y, place in self._received(point.modem, tile, 0):
             votes += (point.modem.decide(0, y) & self._in_block(place)).astype(jnp.int32)
         votes = votes.sum(0, dtype=jnp.int32)
         low, high = (look_up(point.edges[:, end], votes)[None] for end in (0, 1))
@@ -131,10 +135,10 @@ class TwoStep(_Blocks):
         # Two counts share each word, because a second output would draw everything a third time.
         dtype, half = (jnp.int32, 16) if self.unit < 2**15 else (jnp.int64, 32)
         packed = jnp.zeros((), dtype)
-        for sent, y, place in self._received(point.modem, again):
+        for sent, y, place in self._received(point.modem, again, 0):
             wrong = (on_arc(y, low, high) != sent) & self._in_block(place)
             packed += wrong.astype(dtype) + (
-                (wrong & self._counted(tile, place)).astype(dtype) << half
+                (wrong & self._counted(tile, place, 0)).astype(dtype) << half
             )
         packed = packed.sum(0, dtype=dtype)
         return self._sums(tile, packed >> half, packed & (2**half - 1))
@@ -157,16 +161,20 @@ class Learning(_Blocks):
         return 32 * self.order + 32 * self.order**2 // self.unit
 
     def tile(self, point: LearningPoint, tile: Tile) -> Array:
-        words = zip(*self._received(point.modem, tile), strict=True)
-        sent, y, place = (jnp.stack(four, 1).reshape(-1, tile.units) for four in words)
-        if self.unit % SAMPLES_PER_COUNTER:
-            inside = lax.broadcasted_iota(jnp.int32, (self.unit, tile.units), 0) - place[:1]
-            sent, y, place = (jnp.take_along_axis(x, inside, 0) for x in (sent, y, place))
+        words = zip(*self._received(point.modem, tile, 1), strict=True)
+        if self.unit % SAMPLES_PER_COUNTER == 0:  # No estimator minds the order within a block.
+            sent, y, place = (jnp.hstack(four) for four in words)
+        else:
+            sent, y, place = (jnp.stack(four, -1).reshape(tile.units, -1) for four in words)
+            inside = lax.broadcasted_iota(jnp.int32, (tile.units, self.unit), 1) - place[:, :1]
+            sent, y, place = (jnp.take_along_axis(x, inside, 1) for x in (sent, y, place))
 
         symbols, one = jnp.asarray(point.symbols)[None, None], jnp.ones((1, 1), y.dtype)
         link = assemble(symbols, jnp.ones_like(symbols), one, one * point.sigma)
         sent = point.modem.as_index(sent)
-        decided = map_decision(believing(link, y.T, self.estimator), y.T).T
+        decided = map_decision(believing(link, y, self.estimator), y)
         wrong = sent != decided if point.labels is None else point.labels.distance(sent, decided)
-        counted = jnp.where(self._counted(tile, place), wrong, jnp.zeros_like(wrong))
-        return self._sums(tile, counted.sum(0), wrong.sum(0))
+        # Two counts share each word, because a second output would decide everything again.
+        weight = jnp.where(self._counted(tile, place, 1), 1 + 2**32, 1)
+        packed = (wrong.astype(jnp.int64) * weight).sum(1)
+        return self._sums(tile, packed >> 32, packed & (2**32 - 1))
