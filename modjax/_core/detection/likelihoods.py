@@ -25,7 +25,12 @@ from modjax._core.numerics.fusion import (
     together,
 )
 from modjax._core.numerics.logspace import safe_log
-from modjax._core.numerics.polynomials import exp2_of_fraction, log1p_difference, quick_exp2
+from modjax._core.numerics.polynomials import (
+    exp2_of_fraction,
+    log1p_difference,
+    quick_exp2,
+    reciprocal_near_one,
+)
 from modjax._core.wrapped import density_series
 
 FEW_TERMS = 2**13
@@ -48,18 +53,29 @@ def weights(link: Link, y: Array) -> Weights:
     log_priors = jnp.log2(fixed)
 
     def split(likelihoods: _Likelihoods) -> list[Array]:
-        # Every use of a logarithm must see the same rounding, which on a GPU takes a barrier.
-        logs = lax.optimization_barrier(likelihoods.exponent + log_priors)
-        limit = jnp.full_like(logs, 2.0**60)
-        finite = smaller(limit, larger(-limit, lax.stop_gradient(logs)))
-        fraction = finite - jnp.round(finite)
-        return together(
-            [logs - fraction, (1 + likelihoods.correction) * exp2_of_fraction(fraction)]
-        )
+        return _split(likelihoods.exponent + log_priors, 1 + likelihoods.correction)
 
-    parts = jnp.broadcast_arrays(*_with_likelihoods(split, link, y), priors / fixed)
-    exponent, mantissa, one_or_zero = cotangents_together(parts)
-    return Weights(exponent, mantissa * one_or_zero, priors > 0)
+    exponent, mantissa = _with_likelihoods(split, link, y)
+    exponent, one_or_zero = cotangents_together(jnp.broadcast_arrays(exponent, priors / fixed))
+    return Weights(exponent, lax.stop_gradient(mantissa) * one_or_zero, priors > 0)
+
+
+@jax.custom_jvp
+def _split(logs: Array, factor: Array) -> list[Array]:
+    """factor·2^logs as a whole exponent, which carries all derivatives, and a mantissa."""
+    logs = lax.optimization_barrier(logs)  # Or a GPU might round it differently for each of them.
+    limit = jnp.full_like(logs, 2.0**60)
+    finite = smaller(limit, larger(-limit, logs))
+    fraction = finite - jnp.round(finite)
+    return together([jnp.round(logs), factor * exp2_of_fraction(fraction)])
+
+
+@_split.defjvp
+def _split_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[list[Array], list[Array]]:
+    slope = tangents[0] + tangents[1] * (_LOG2_E * reciprocal_near_one(primals[1]))
+    return _split(*primals), [slope, jnp.zeros_like(slope)]
 
 
 def log_weights(link: Link, y: Array) -> Array:
@@ -111,10 +127,10 @@ def _likelihoods(link: Link, y: Array, usual: bool) -> _Likelihoods:
     delta, sigma = link.delta[None], link.sigma[None]
     rough = jnp.abs(y[None] - symbols)
     rough = lax.stop_gradient(smaller(rough, delta - rough) + jnp.where(sent, 0.0, delta))
-    y, nearest = together([y[None], by_halves(smaller, rough)])
+    [nearest] = together([by_halves(smaller, rough)])
 
     narrow, image_sigma, _ = density_series.regimes(delta, sigma)
-    direct, low = two_sum(y, -symbols)
+    direct, low = two_sum(y[None], -symbols)
     inputs = jnp.broadcast_arrays(direct, delta, jnp.where(narrow, 1 / image_sigma, 0.0))
     direct, period, scale = cotangents_together(inputs)
     high, low = jnp.abs(direct), jnp.where(direct < 0, -low, low)

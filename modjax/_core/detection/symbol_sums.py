@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics.fusion import by_halves, cotangents_together, larger, smaller, together
+from modjax._core.numerics.fusion import by_halves, larger, smaller, stored_backwards, together
 from modjax._core.numerics.polynomials import power_of_two, quick_exp2, quick_log
 
 _LN_2 = math.log(2)
@@ -55,8 +55,8 @@ def _first_less_second_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tup
 
 @partial(jax.jit, static_argnums=1)
 def _sum(terms: Weights, axis: int) -> Weights:
-    parts = cotangents_together([x.squeeze(axis) for x in _quick_top_and_total(terms, axis)])
-    return Weights(parts[0], parts[1], terms.sent.any(axis))
+    top, total = _quick_top_and_total(terms, axis)
+    return Weights(top.squeeze(axis), total.squeeze(axis), terms.sent.any(axis))
 
 
 def _top_and_total(terms: Weights, axis: int) -> list[Array]:
@@ -80,9 +80,9 @@ def _top_and_total_jvp(
     (terms,), (slopes,) = primals, tangents
     top, total = _top_and_total(terms, axis)
     none = total <= 0
-    shares = _scales(terms.exponent, top) * (1 / jnp.where(none, 1.0, total))
     changes = terms.mantissa * (slopes.exponent * _LN_2) + slopes.mantissa
-    change = (shares * changes).sum(axis, keepdims=True)
+    [change] = stored_backwards([(_scales(terms.exponent, top) * changes).sum(axis, keepdims=True)])
+    change *= 1 / jnp.where(none, 1.0, total)
     return [top, total], [jnp.where(none, 0.0, change * (1 / _LN_2)), jnp.where(none, change, 0.0)]
 
 

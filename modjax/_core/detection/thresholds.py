@@ -46,7 +46,11 @@ def thresholds(link: Link) -> Thresholds:
     # The winner is the last place that beats all those before it.
     starts = jnp.where((column < row) & left.sent, crossings, -jnp.inf).max(-1)
     edges = lax.cummin(jnp.where(places.sent, starts, jnp.inf), starts.ndim - 1, reverse=True)
-    return Thresholds(edges, places.owners, _is_exact(places, edges, delta, sigma))
+    # From the winner at -Δ/2, it takes M more places to come round to it again.
+    first = (edges[..., 1 : link.order] < -delta / 2).sum(-1, keepdims=True, dtype=jnp.int32)
+    window = first + lax.broadcasted_iota(jnp.int32, (*link.shape, link.order + 1), first.ndim - 1)
+    kept = [jnp.take_along_axis(x, window, -1, mode="clip") for x in (edges, places.owners)]
+    return Thresholds(kept[0], kept[1], _is_exact(places, edges, delta, sigma))
 
 
 def _places(link: Link) -> _Places:

@@ -121,12 +121,12 @@ def _received(link: Link, x: Array, z: Array) -> Array:
 
 @entry_point(2, batch_last=True)
 def _sample(key: Array, link: Link, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    link, uniform = aligned(link, noise.uniform(key, shape + link.shape, link.delta.dtype))
+    uniform, z = noise.uniform_and_normal(key, shape + link.shape, link.delta.dtype)
+    link, uniform = aligned(link, uniform)
     # Rare symbols come first, where both the uniform number and the running sum are finest.
     places = lax.broadcasted_iota(jnp.int32, link.priors.shape, link.priors.ndim - 1)
     priors, by_prior = lax.sort_key_val(lax.stop_gradient(link.priors), places)
     edges = jnp.cumsum(priors, -1)[..., :-1]
     symbols = jnp.take_along_axis(exact_wrap(link.symbols, link.delta[..., None]), by_prior, -1)
     indices = step_function(edges, jnp.where(is_valid(link)[..., None], by_prior, -1), uniform)
-    z = noise.normal(key, uniform.shape, uniform.dtype)
     return indices, _received(link, step_function(edges, symbols, uniform), z)

@@ -36,7 +36,7 @@ def cotangents_together(arrays: Sequence[Array]) -> list[Array]:
 @partial(cotangents_together.defjvp, symbolic_zeros=True)
 def _cotangents_together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
     moving = [x for x in tangents[0] if not isinstance(x, SymbolicZero)]
-    results = iter(_stored_backwards(moving) if len(moving) > 1 else moving)
+    results = iter(stored_backwards(moving))
     return list(*primals), [
         x if isinstance(x, SymbolicZero) else next(results) for x in tangents[0]
     ]
@@ -50,15 +50,18 @@ def _stored(arrays: list[Array]) -> list[Array]:
         return lax.bitcast_convert_type(lax.bitwise_or(*bits), a.dtype)
 
     def on_cpu(arrays: list[Array]) -> list[Array]:
-        pairs = [lax.broadcast(x, (2,)) for x in arrays]
-        zeros = [np.zeros((), x.dtype) for x in arrays]
-        return lax.reduce(pairs, zeros, lambda a, b: list(map(either, a, b)), (0,))
+        # A reduction of one array alone would be simplified away.
+        pairs = [lax.broadcast(x, (2,)) for x in (arrays if len(arrays) > 1 else arrays * 2)]
+        zeros = [np.zeros((), x.dtype) for x in pairs]
+        return lax.reduce(pairs, zeros, lambda a, b: list(map(either, a, b)), (0,))[: len(arrays)]
 
     return lax.platform_dependent(arrays, cpu=on_cpu, default=lambda arrays: arrays)
 
 
 @jax.jit
-def _stored_backwards(arrays: list[Array]) -> list[Array]:
+def stored_backwards(arrays: list[Array]) -> list[Array]:
+    """`cotangents_together` for the tangents in a derivative rule."""
+
     def transposed(_: Any, stack: Array) -> Array:
         return jnp.stack(_stored(list(jnp.unstack(stack))))
 

@@ -15,11 +15,11 @@ from jax.typing import DTypeLike
 from modjax._core.numerics import arrays, checks, random_numbers
 from modjax._core.numerics.fusion import apart, together
 from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.random_numbers import Words
+from modjax._core.numerics.random_numbers import Coin, Words, fine_uniform
 from modjax._core.numerics.types import ArrayLike, EitherArray
 
-# Second words of the counter, far from any that a simulation or JAX's own Philox reaches.
-_NOISE, _UNIFORM = np.uint32(0xA5A5A5A5), np.uint32(0xC3C3C3C3)
+# These set the counter's high word, which keeps it clear of a simulation's and of JAX's own Philox.
+_NOISE, _COINS = 0xA5A5A5A5, 0xC3C3C3C3
 
 
 def gaussian_noise(
@@ -69,21 +69,30 @@ def _gaussian_noise(key: Array, sigma: Array, shape: tuple[int, ...], dtype: DTy
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Standard normal numbers in float32 or float64."""
+    return uniform_and_normal(key, shape, dtype)[1]
+
+
+def uniform_and_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
+    """The same, after independent numbers in (0, 1] that move in steps of 2⁻⁴⁰ or less near 0."""
     if dtype == jnp.float64:
-        words, _ = _words(key, _NOISE, shape, 2)
-        return _joined(random_numbers.float64_gaussian_pair(tuple(together(words))), shape)
-    words, fine = _words(key, _NOISE, shape, 4)
-    stored = tuple(together(words + fine))
-    return _joined(random_numbers.gaussian_four(stored[:4], stored[4:]), shape)
+        first, second = (tuple(together(_words(key, use, shape, 2)[0])) for use in (_NOISE, _COINS))
+        uniforms = [fine_uniform(second[n], second[n + 1], dtype) for n in (0, 2)]
+        normals = random_numbers.float64_gaussian_pair(first)
+    else:
+        words, fine = _words(key, _NOISE, shape, 4)
+        stored = tuple(together(words + fine))
+        samples = random_numbers.four_samples(stored[:4], stored[4:])
+        uniforms, normals = [_as_float32(coin) for coin, _ in samples], [z for _, z in samples]
+    return _joined(uniforms, shape), _joined(normals, shape)
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Numbers in (0, 1] that are finest near 0, and independent of `normal`'s for the same key."""
-    words = zip(*_words(key, _UNIFORM, shape, 4), strict=True)
-    return _joined([random_numbers.fine_uniform(*pair, dtype) for pair in words], shape)
+def _as_float32(coin: Coin) -> Array:
+    """The middle of the coin's step."""
+    high, low = jnp.asarray(coin.high, jnp.uint32), jnp.asarray(coin.low)
+    return fine_uniform((high << 24) | (low >> 8), (low << 24) | 2**23, jnp.float32)
 
 
-def _words(key: Array, use: np.uint32, shape: tuple[int, ...], each: int) -> tuple[Words, Words]:
+def _words(key: Array, use: int, shape: tuple[int, ...], each: int) -> tuple[Words, Words]:
     """Philox at enough counters for `shape`, if each gives `each` samples."""
     counters = -(-math.prod(shape) // each)
     if counters > 2**32:
@@ -91,13 +100,15 @@ def _words(key: Array, use: np.uint32, shape: tuple[int, ...], each: int) -> tup
     data = jax.random.key_data(key)
     if data.ndim != 1:
         raise ValueError(f"key must be one key, got {data.shape[:-1]} of them; use jax.vmap")
-    # JAX's keys have up to four words. Those that Philox's key cannot hold go in its counter.
-    k0, k1, *rest = functools.reduce(
-        jnp.bitwise_xor, jnp.pad(data, (0, -len(data) % 4)).reshape(-1, 4)
-    )
-    steps = (np.arange(10, dtype=np.uint64)[:, None] * random_numbers.KEY_STEPS).astype(np.uint32)
-    counter = (lax.iota(jnp.uint32, counters), jnp.full_like(k0, use), *rest)
-    return random_numbers.philox_rounds(counter, [(k0 + s0, k1 + s1) for s0, s1 in steps])
+    # JAX's keys have up to four words. Those that Philox's key cannot hold choose the point.
+    data = functools.reduce(jnp.bitwise_xor, jnp.pad(data, (0, -len(data) % 4)).reshape(-1, 4))
+    keys = data[None, :2] + random_numbers.round_keys(0).astype(np.uint32)
+    with jax.enable_x64(True):  # For Philox's lanes alone. Its results have 32 bits.
+        point = data[2].astype(jnp.uint64) | (data[3].astype(jnp.uint64) << 32)
+        stream = random_numbers.Stream(keys.astype(jnp.uint64), point)
+        # Were the counters the same for all keys of a batch, XLA would split Philox and slow it.
+        first = (data[0] ^ np.uint32(use)).astype(jnp.uint64) << 32
+        return random_numbers.philox(stream, first + lax.iota(jnp.uint64, counters))
 
 
 def _joined(parts: list[Array], shape: tuple[int, ...]) -> Array:

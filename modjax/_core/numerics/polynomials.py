@@ -98,9 +98,9 @@ power_of_two.defjvps(lambda tangent, value, _: tangent * (value * math.log(2)))
 
 def exp2_of_fraction(x: Array) -> Array:
     """2ˣ for |x| ≤ ½."""
-    if x.dtype == jnp.float64:
-        return polynomial(tuple(math.log(2) ** k / math.factorial(k) for k in range(14)), x)
-    return polynomial((1.0, *_fitted(lambda t: np.expm1(t * math.log(2)) / t, 5, -0.5, 0.5)), x)
+    degree = 11 if x.dtype == jnp.float64 else 5
+    quotient = _fitted(lambda t: np.expm1(t * math.log(2)) / t, degree, -0.5, 0.5)
+    return _in_chains(4, (1.0, *quotient), x)
 
 
 def _above_underflow(exponent: Array) -> Array:
@@ -113,6 +113,14 @@ def _from_exponent(n: Array) -> Array:
     # Adding 2^nmant leaves the exponent of 2ⁿ in the lowest bits.
     bits = lax.bitcast_convert_type(n + (2.0**info.nmant + (info.maxexp - 1)), f"int{info.bits}")
     return lax.bitcast_convert_type(bits << info.nmant, n.dtype)
+
+
+def reciprocal_near_one(x: Array) -> Array:
+    """1/x for x from ¾ to 2, by Newton's method. XLA would store a quotient, where this fuses."""
+    result = 1.6225 - 0.59 * x
+    for _ in range(4 if x.dtype == jnp.float64 else 3):
+        result *= 2 - x * result
+    return result
 
 
 def quick_cos_sin_pi(x: Array) -> tuple[Array, Array]:

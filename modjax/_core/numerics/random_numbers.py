@@ -8,8 +8,7 @@ digits, which take radii out to 9σ and resolve priors to 2⁻⁴⁰.
 Changing anything here changes every count, so it needs a new `format_version`.
 """
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from modjax._core.numerics.types import AnyArray
 
 SAMPLES_PER_COUNTER = 4
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
-KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint64)
+_KEY_STEPS = np.array([0x9E3779B9, 0xBB67AE85], np.uint64)
 _LOW_WORD = np.uint64(0xFFFFFFFF)
 
 Words = tuple[Array, ...]
@@ -51,51 +50,39 @@ class Coin(NamedTuple):
 def round_keys(seed: int) -> np.ndarray:
     """Philox's ten pairs of keys. On a GPU, each would otherwise take a launch of its own."""
     first = np.array([seed % 2**32, seed >> 32], np.uint64)
-    return first + np.arange(10, dtype=np.uint64)[:, None] * KEY_STEPS
+    return first + np.arange(10, dtype=np.uint64)[:, None] * _KEY_STEPS
 
 
 def philox(stream: Stream, counter: Array) -> tuple[Words, Words]:
-    """Philox4x32 at the 64-bit counters of a stream."""
-    return philox_rounds((counter, counter >> 32, stream.point, stream.point >> 32), stream.keys)
+    """Philox4x32 (Salmon et al., 2011) after ten rounds and after seven.
 
-
-def philox_rounds(counter: Words, keys: Iterable[Any]) -> tuple[Words, Words]:
-    """Philox4x32 (Salmon et al., 2011) after ten rounds and after seven, for ten pairs of keys.
-
-    It is written out so that XLA fuses it with its consumers. Words may be in 64-bit lanes, whose
+    It is written out so that XLA fuses it with its consumers. Words stay in 64-bit lanes, whose
     upper halves are ignored: a round then needs no shuffles between widths.
     """
-    rounds, (c0, c1, c2, c3) = [], counter
-    for k0, k1 in keys:
-        (p_high, p), (q_high, q) = map(_multiply, (c0, c2), _MULTIPLIERS)
-        c0, c1, c2, c3 = q_high ^ (c1 ^ k0), q, p_high ^ (c3 ^ k1), p
+    c0, c1, c2, c3 = counter, counter >> 32, stream.point, stream.point >> 32
+    rounds = []
+    for k0, k1 in stream.keys:
+        p, q = (c0 & _LOW_WORD) * _MULTIPLIERS[0], (c2 & _LOW_WORD) * _MULTIPLIERS[1]
+        c0, c1, c2, c3 = (q >> 32) ^ (c1 ^ k0), q, (p >> 32) ^ (c3 ^ k1), p
         rounds.append((c0, c1, c2, c3))
     ten, seven = (tuple(word.astype(jnp.uint32) for word in rounds[n - 1]) for n in (10, 7))
     return ten, seven
 
 
-def _multiply(word: Array, multiplier: np.uint64) -> tuple[Array, Array]:
-    """The high and low words of a product, in the lanes of `word`."""
-    with jax.enable_x64(True):
-        product = (word.astype(jnp.uint64) & _LOW_WORD) * multiplier
-        return (product >> 32).astype(word.dtype), product.astype(word.dtype)
-
-
 def draw(stream: Stream, counter: Array) -> list[tuple[Coin, Array]]:
     """A coin and a standard normal float32 for each of the four samples of each counter."""
-    words, fine = philox(stream, counter)
-    noise = gaussian_four(words, fine)
+    return four_samples(*philox(stream, counter))
+
+
+def four_samples(words: Words, fine: Words) -> list[tuple[Coin, Array]]:
+    """`draw`, given the two results of `philox`."""
+    noise = (
+        *gaussian_pair(words[0], fine[2], words[1]),
+        *gaussian_pair(words[2], fine[0], words[3]),
+    )
     high = (words[1] >> 24, (words[1] >> 16) & 0xFF, words[3] >> 24, (words[3] >> 16) & 0xFF)
     return [
         (Coin(h.astype(jnp.int32), low), z) for h, low, z in zip(high, fine, noise, strict=True)
-    ]
-
-
-def gaussian_four(words: Words, fine: Words) -> list[Array]:
-    """Standard normal float32s from the two results of `philox`."""
-    return [
-        *gaussian_pair(words[0], fine[2], words[1]),
-        *gaussian_pair(words[2], fine[0], words[3]),
     ]
 
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from modjax._core.numerics.fusion import together
 
-_MOST_UNROLLED = 64
+_MOST_UNROLLED = 65
 
 
 def pick(table: Array, indices: Array) -> Array:
@@ -37,8 +37,7 @@ def _exceeded(edges: Array, x: Array) -> Array:
     """How many edges `x` exceeds, by bisection."""
     count = edges.shape[-1]
     passed = jnp.zeros_like(x, jnp.int32)
-    trial = passed + 2 ** (count.bit_length() - 1)
     for power in reversed(range(count.bit_length())):
-        passed = jnp.where((trial <= count) & (x > pick(edges, trial - 1)), trial, passed)
-        passed, trial = together([passed, passed + 2**power // 2])
+        trial = jnp.minimum(passed + 2**power, count)
+        [passed] = together([jnp.where(x > pick(edges, trial - 1), trial, passed)])
     return passed

@@ -29,8 +29,9 @@ def test_noise_is_gaussian_and_independent_across_positions(dtype):
         assert_binomial(np.array([sum(z > reach), sum(z < -reach)]), SIZE, special.ndtr(-reach))
 
     # Quarters of the array share their counters, and `sample` draws both kinds with one key.
-    uniform = np.asarray(jax.jit(noise.uniform, static_argnums=(1, 2))(KEY, (SIZE,), dtype))
-    assert_independent_uniforms(np.reshape([special.ndtr(z), uniform], (8, -1)))
+    uniform, _ = jax.jit(noise.uniform_and_normal, static_argnums=(1, 2))(KEY, (SIZE,), dtype)
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-3
+    assert_independent_uniforms(np.reshape([special.ndtr(z), np.asarray(uniform)], (8, -1)))
     assert_independent_uniforms(special.ndtr(z).reshape(-1, 8).T)
 
 
@@ -55,7 +56,7 @@ def test_a_key_draws_from_the_simulators_generator_with_x64_on_or_off():
     narrow = mj.gaussian_noise(key, (4, 50))
     with jax.enable_x64(True):
         stream = random_numbers.Stream(random_numbers.round_keys(7 + (9 << 32)), jnp.uint64(0))
-        counters = jnp.arange(50, dtype=jnp.uint64) + np.uint64(0xA5A5A5A5 << 32)
+        counters = jnp.arange(50, dtype=jnp.uint64) + np.uint64((7 ^ 0xA5A5A5A5) << 32)
         want = [z for _, z in jax.jit(random_numbers.draw)(stream, counters)]
         assert_close(narrow, want)
         assert_close(mj.gaussian_noise(key, (4, 50), dtype=np.float32), want)
