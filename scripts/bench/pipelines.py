@@ -38,7 +38,7 @@ class Job:
         _, self.y = mj.sample(jax.random.key(0), self.link, samples)
         self.tensor = torch.from_numpy(np.array(self.y, np.complex64))
         # Near 0, even the far symbol that a bit's LLR rests on is nearer than any image.
-        self.inside = np.abs(self.y) < float(self.link.delta) / 4
+        self.inside = np.abs(self.y) < float(self.link.delta) / 5
 
     def bit_llrs(self, link: mj.Link, y: jax.Array) -> jax.Array:
         return mj.bit_llrs(link, y, self.labels)

@@ -1,6 +1,6 @@
 import jax
 import numpy as np
-from helpers import assert_binomial, assert_close
+from helpers import assert_binomial, assert_close, exact
 from scipy import signal, special, stats
 
 import modjax as mj
@@ -47,6 +47,28 @@ def test_transmit_adds_gaussian_noise(dtype):
     noise = np.asarray(mj.transmit(KEY, mj.binary(100.0, 2.0), np.zeros(10**6))) / 2
     assert stats.kstest(noise, "norm").pvalue > 1e-3
     assert_binomial((np.abs(noise) > 3.5).sum(), 10**6, 2 * special.ndtr(-3.5))
+
+
+def test_transmit_wraps_any_x_exactly_before_it_adds_the_noise(dtype):
+    link, delta = mj.binary(exact(0.3), 0.01), exact(0.3)
+    for x in exact([[0.1, -7.3, 290.0], [0.1, 1e9, -3e30]]):
+        want = np.fmod(x, delta) + np.asarray(mj.gaussian_noise(KEY, 3, 0.01))
+        assert_close(mj.transmit(KEY, link, x), (want + delta / 2) % delta - delta / 2)
+
+
+def test_vast_noise_is_uniform():
+    y = np.asarray(mj.transmit(KEY, mj.binary(2.0, 1e12), np.zeros(10**6)))
+    assert stats.kstest(y, "uniform", (-1, 2)).pvalue > 1e-3
+
+
+def test_sample_follows_the_priors_of_many_symbols_and_has_their_gradient():
+    priors = np.arange(100) / 4950
+    link = mj.pam(100, 100.0, 0.01, priors)
+    y, backward, indices = jax.vjp(lambda x: mj.sample(KEY, x, 50_000)[::-1], link, has_aux=True)
+    counts = np.bincount(indices, minlength=100)
+    assert_binomial(counts, 50_000, priors)
+    np.testing.assert_allclose(y, np.asarray(indices) - 49.5, atol=0.1)
+    assert_close(backward(np.ones_like(y))[0].symbols, counts)
 
 
 def test_precoded_pam16_meets_the_analytic_error_rate_and_power_rise(dtype):
