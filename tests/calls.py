@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import pytest
 
 import modjax as mj
 
@@ -84,3 +85,8 @@ OTHER_PATHS = {
 }
 """Options and orders that reach code which `CALLS` does not."""
 EVERY_PATH = CALLS | OTHER_PATHS
+
+
+def slow_but(quick):
+    """Every path as a test's parameter."""
+    return [n if n in quick else pytest.param(n, marks=pytest.mark.slow) for n in EVERY_PATH]

@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from calls import EVERY_PATH
+from calls import EVERY_PATH, slow_but
 
 import modjax as mj
 
-QUICK = ("wrap", "snr_db")
 TRAINED = (
     *("logpdf", "transmit", "sample", "llr", "log_posterior", "four bit_llrs", "expectation"),
     *("error_probability", "mutual_information", "bitwise_information"),
@@ -21,9 +20,7 @@ SEARCHES = {
 """Without jit, thousands of steps would take hours."""
 
 
-@pytest.mark.parametrize(
-    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in EVERY_PATH]
-)
+@pytest.mark.parametrize("name", slow_but(["wrap", "snr_db"]))
 def test_no_operation_makes_a_nan(name):
     # Ordinary, narrow and wide noise; then a zero prior, and symbols that coincide.
     link = mj.binary(5.0, [1, 0.01, 50, 1, 1], [0.3, 0.5, 0.5, 0, 0.4], h1=[1, 1.25, 1, 1, -1.25])

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from calls import EVERY_PATH
+from calls import CALLS, EVERY_PATH, slow_but
 from helpers import ROOT
 
 import modjax as mj
@@ -51,7 +51,7 @@ def by_shards(name):
     return jax.shard_map(EVERY_PATH[name], mesh=mesh(), in_specs=SPLIT, out_specs=result_spec(name))
 
 
-@pytest.mark.parametrize("name", EVERY_PATH)
+@pytest.mark.parametrize("name", slow_but(CALLS))
 def test_results_are_split_as_the_batch_is(name):
     link, y = split(arguments(name))
     for function in (EVERY_PATH[name], by_shards(name)):

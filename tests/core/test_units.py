@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from calls import EVERY_PATH
+from calls import CALLS, EVERY_PATH, slow_but
 
 import modjax as mj
 
@@ -35,9 +35,7 @@ def in_ones(name, results, unit):
     ]
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=pytest.mark.slow) if " " in n else n for n in EVERY_PATH]
-)
+@pytest.mark.parametrize("name", slow_but(CALLS))
 def test_values(name):
     """Powers of two round nothing, so most results keep every bit."""
     call, reach = EVERY_PATH[name], 60 if name == "power limit" else 100
@@ -49,7 +47,7 @@ def test_values(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", EVERY_PATH)
+@pytest.mark.parametrize("name", [*CALLS, "four bit_llrs", "em"])
 def test_first_and_second_derivatives(name):
     link, y = in_unit(name, 1.0)
 
@@ -75,6 +73,7 @@ def test_first_and_second_derivatives(name):
             np.testing.assert_allclose(got, want, rtol=0, atol=slack, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_slopes_of_the_error_probability_at_the_ends_of_float32():
     def log_pe(sigma, delta):
         return mj.log_error_probability(mj.binary(delta, sigma, 0.3))

@@ -72,32 +72,33 @@ def with_automatic_axes(
     automatic = jax.sharding.auto_axes(jax.jit(function), axes=mesh.explicit_axes)
     batch = _broadcast_batch(arguments)
 
-    def sharding(result: jax.ShapeDtypeStruct) -> NamedSharding:
-        spare: list[_Split] = [(1, None)] * (result.ndim - len(batch))
-        splits = zip(result.shape, spare + batch if batch_last else batch, strict=False)
-        return NamedSharding(
-            mesh,
-            PartitionSpec(*(over if size == length else None for size, (length, over) in splits)),
-        )
+    def sharding(result: Any, rank: int) -> NamedSharding:
+        spare: list[_Split] = [(1, None)] * (rank - len(batch))
+        splits = zip(result.shape[:rank], spare + batch if batch_last else batch, strict=False)
+        spec = (over if size == length else None for size, (length, over) in splits)
+        return NamedSharding(mesh, PartitionSpec(*spec))
 
     with jax.sharding.use_abstract_mesh(mesh):
         results = jax.eval_shape(lambda: automatic(*arguments, out_sharding=PartitionSpec()))
-        return automatic(*arguments, out_sharding=jax.tree.map(sharding, results))
+        shardings = jax.tree.map(lambda result: sharding(result, _batch_rank(results)), results)
+        return automatic(*arguments, out_sharding=shardings)
+
+
+def _batch_rank(tree: Any) -> int:
+    """A pytree's batch is the shape of its smallest leaf."""
+    return min((leaf.ndim for leaf in jax.tree.leaves(tree)), default=0)
 
 
 def _broadcast_batch(arguments: Sequence[Any]) -> list[_Split]:
-    """How the arguments' batch is split. A pytree's batch is the shape of its smallest leaf."""
+    """How the arguments' batch is split. Where they disagree, the earlier one has its way."""
     batch: dict[int, _Split] = {}
     taken: set[str] = set()
-    rank = 0
     for argument in arguments:
-        leaves = jax.tree.leaves(argument)
-        own_rank = min((leaf.ndim for leaf in leaves), default=0)
-        rank = max(rank, own_rank)
-        for leaf in leaves:
+        own_rank = _batch_rank(argument)
+        for leaf in jax.tree.leaves(argument):
             for axis, over in enumerate(tuple(jax.typeof(leaf).sharding.spec)[:own_rank]):
                 names = set(over if isinstance(over, tuple) else [over])
                 if over and axis - own_rank not in batch and not names & taken:
                     batch[axis - own_rank] = (leaf.shape[axis], over)
                     taken |= names
-    return [batch.get(axis, (1, None)) for axis in range(-rank, 0)]
+    return [batch.get(axis, (1, None)) for axis in range(-max(map(_batch_rank, arguments)), 0)]

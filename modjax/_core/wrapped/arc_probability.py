@@ -39,7 +39,8 @@ def log_arc_probability(
 def log_probability_of_any_arc(
     start: Array, stop: Array, width: Array, delta: Array, sigma: Array
 ) -> Array:
-    """`log_arc_probability` for equal shapes, also for an arc so short that its ends cancel."""
+    """`log_arc_probability`, also for an arc so short that its ends cancel."""
+    start, stop, width, delta, sigma = jnp.broadcast_arrays(start, stop, width, delta, sigma)
     origin = offset(start, jnp.zeros_like(start), delta)
     # Over a short arc, the density changes by a factor of about e at most.
     short = (width / sigma * (jnp.abs(origin) / sigma + 1) < 1) & (width < delta / 8) & (width > 0)

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.numerics import checks
+from modjax._core.numerics.exact_sum import two_sum
 
 
 @jax.jit
@@ -56,18 +57,13 @@ def offset_sum(y: Array, a: Array, b: Array, rough: Array, delta: Array) -> Arra
     That is beside the midpoints of a and b, so this is twice the distance from the one in question.
     """
     y, a, b = (nearest_image(x, delta) for x in (y, a, b))
-    a_is_larger = jnp.abs(a) > jnp.abs(b)
-    pair, pair_error = _sum_and_error(jnp.where(a_is_larger, a, b), jnp.where(a_is_larger, b, a))
-    turns = jnp.round(lax.stop_gradient((2 * y - pair - rough) * (1 / delta)))
-    middle, middle_error = _sum_and_error(turns * delta, pair)
+    pair, pair_error = two_sum(a, b)
+    whole_turns = delta * jnp.round(lax.stop_gradient((2 * y - pair - rough) * (1 / delta)))
+    middle = whole_turns + pair
+    # The first term is zero or the larger, so half of `two_sum` finds the error.
+    middle_error = lax.stop_gradient(pair - (middle - whole_turns))
     # In this order XLA finds no two constants to add first, should the link be one.
     return ((2 * y - middle) - middle_error) - pair_error
-
-
-def _sum_and_error(larger: Array, smaller: Array) -> tuple[Array, Array]:
-    """A rounded sum and what it lacks, by Dekker's method. `larger` may also be 0."""
-    total = larger + smaller
-    return total, lax.stop_gradient(smaller - (total - larger))
 
 
 def forward_gap(a: Array, b: Array, delta: Array) -> Array:

@@ -67,12 +67,12 @@ def _reduced(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     may_round = arrays.holds_integers(delta) and (
         checks.is_traced(delta) or not _is_exact(delta, dtype).all()
     )
-    if (may_round or x.dtype == object) and not (checks.is_traced(x) or checks.is_traced(delta)):
-        return arrays.cast(_in_python(np.asarray(x), np.asarray(delta)), dtype)
     if may_round and _fits_a_word(x) and _fits_a_word(delta):
         return _in_words(x < 0, _as_word(x), _as_word(delta), dtype)
+    if (may_round or x.dtype == object) and not (checks.is_traced(x) or checks.is_traced(delta)):
+        return arrays.cast(_in_python(np.asarray(x), np.asarray(delta)), dtype)
     reduced = _in_pieces(_pieces(x, dtype), arrays.cast(delta, dtype))
-    if may_round and checks.is_traced(delta):
+    if may_round and checks.is_traced(delta):  # And x is too wide for the device.
         return checks.nan_unless(jnp.asarray(_is_exact(delta, dtype)), reduced)
     return reduced
 

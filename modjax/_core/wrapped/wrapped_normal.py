@@ -118,8 +118,9 @@ def sample(key: Array, shape: int | tuple[int, ...], delta: ArrayLike, sigma: Ar
 
 
 def _rescaled(delta: Array, sigma: Array, *positions: Array) -> list[Array]:
-    """Whether the arguments are valid, the factor of `unit_scale`, and each of them times that."""
-    delta, sigma, *others = jnp.broadcast_arrays(delta, sigma, *positions)
+    """Whether the arguments are valid, their `unit_scale`, and each times that, in equal ranks."""
+    rank = max(x.ndim for x in (delta, sigma, *positions))
+    delta, sigma, *others = (lax.broadcast_to_rank(x, rank) for x in (delta, sigma, *positions))
     valid = checks.is_positive(delta) & checks.is_positive(sigma)
     for position in others:
         valid &= checks.is_finite(position)
@@ -132,8 +133,10 @@ def _logpdf(x: Array, delta: Array, sigma: Array) -> Array:
     log_delta = lax.stop_gradient(jnp.log(delta))
     valid, _, delta, sigma, x = _rescaled(delta, sigma, x)
     motion = jnp.log(delta) - lax.stop_gradient(jnp.log(delta))  # Zero, but for its derivatives.
-    relative = density_series.log_relative_density(x, delta, sigma) - motion
-    return checks.nan_unless(valid, relative - jnp.broadcast_to(log_delta, x.shape))
+    log_delta = lax.broadcast_to_rank(log_delta, x.ndim) + motion
+    return checks.nan_unless(
+        valid, density_series.log_relative_density(x, delta, sigma) - log_delta
+    )
 
 
 @entry_point()

@@ -56,6 +56,7 @@ def reference():
     return np.moveaxis(np.array(rows, float), -1, 0)
 
 
+@pytest.mark.slow
 def test_a_loss_that_jumps_and_its_gradients_match_mpmath(dtype):
     def mean(symbols, logits, delta, sigma, gain):
         link = mj.Link(symbols, jax.nn.softmax(logits), delta, sigma)
@@ -86,6 +87,7 @@ def test_the_slope_that_sampling_gets_wrong(dtype):
     np.testing.assert_allclose([value, slope], [2.133621, 1.357165], rtol=0, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_a_cross_entropy_is_what_the_information_lacks(dtype):
     symbols, priors, delta, sigma = random_fields(3, 40, 4, (0.1, 40))
     priors[::3] = [0.5, 0, 0.25, 0.25]  # Such a symbol's loss is infinite.
@@ -132,6 +134,7 @@ def bitwise_by_brute_force(link, receiver, labels):
 
 
 @pytest.mark.parametrize("mismatched", [False, True])
+@pytest.mark.slow
 def test_bitwise_information_matches_brute_force(dtype, mismatched):
     true = symbols, priors, delta, sigma = random_fields(1, 6, 8, (0.2, 12))
     priors[1] = [0.25, 0, 0.25, 0, 0.125, 0.125, 0.125, 0.125]

@@ -9,6 +9,7 @@ from scipy import stats
 from modjax import wrapped_normal
 
 
+@pytest.mark.slow
 def test_arcs_of_any_length_match_mpmath(dtype):
     rng, count = np.random.default_rng(0), 300
     sigma = exact(4 / np.geomspace(0.1, 1e4, count))
