@@ -10,7 +10,7 @@ from modjax._core.analysis.crossovers import log_crossovers, log_ml_error
 from modjax._core.analysis.information import noise_quadrature
 from modjax._core.detection.crossings import split_circle
 from modjax._core.detection.decision_rules import map_decision
-from modjax._core.detection.soft_outputs import evidence, is_usable, log_odds
+from modjax._core.detection.soft_outputs import binary_evidence, evidence, is_usable, log_odds
 from modjax._core.estimation.mixture_weights import most_likely_weights
 from modjax._core.link.batches import aligned, flattened, rescaled, rescaled_with
 from modjax._core.link.link import (
@@ -152,8 +152,17 @@ def _iterated(link: Link, y: Array) -> Array:
     return lax.scan(next_round, _two_step(link, y), jnp.arange(2, 2 + _ROUNDS, dtype=y.dtype))[0]
 
 
+def _likelihoods(link: Link, y: Array) -> Array:
+    """f(y - hᵢ) less a common factor, shape (..., M, N)."""
+    if link.order > 2:
+        return jnp.swapaxes(jnp.exp(evidence(link, y)), -1, -2)
+    ratio = binary_evidence(link, y)  # A last axis of two would not vectorise.
+    less = jnp.exp(jnp.where(ratio < 0, ratio, -ratio))
+    return jnp.stack([jnp.where(ratio < 0, less, 1.0), jnp.where(ratio < 0, 1.0, less)], -2)
+
+
 def _maximum_likelihood(link: Link, y: Array) -> Array:
-    likelihoods = jnp.swapaxes(jnp.exp(evidence(link, y)), -1, -2)
+    likelihoods = _likelihoods(link, y)
     blocks = likelihoods.reshape(-1, *likelihoods.shape[-2:])
     return map_in_slices(jax.vmap(most_likely_weights), blocks, link.order * y.shape[-1]).reshape(
         *likelihoods.shape[:-2], 1, link.order

@@ -86,19 +86,22 @@ def even_symbols(order: int, delta: AnyArray) -> AnyArray:
     return (delta / order)[..., None] * steps.reshape(*[1] * delta.ndim, order)
 
 
-def unless_swapped(symbols: Array, delta: Array) -> Array:
+def unless_swapped(symbols: AnyArray, delta: AnyArray) -> AnyArray:
     """Refuse or spoil evenly spaced symbols whose axis has changed places with the batch's last.
 
     When the two axes are equally long, only the values can show that they were swapped.
     """
-    if delta.shape[-1:] != symbols.shape[-1:] or not symbols.size:
+    shape = np.shape(delta)
+    if not shape or 0 in shape or np.shape(symbols) != (*shape, shape[-1]):
         return symbols
+    symbols, delta = checks.as_floats(symbols=symbols, delta=delta)
 
     def looks_swapped(symbols: Any, delta: Any) -> Any:
         even: Any = even_symbols(symbols.shape[-1], delta)
         return (abs(symbols.swapaxes(-1, -2) - even) <= 1e-6 * abs(even)).all()
 
     if not (checks.is_local(symbols) and checks.is_local(delta)):
+        symbols = jnp.asarray(symbols)
         return checks.nan_unless(
             ~meshes.with_automatic_axes(looks_swapped, symbols, delta), symbols
         )

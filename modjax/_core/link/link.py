@@ -100,7 +100,7 @@ class Link:
         (2,)
         """
         axes = common_axes(**{"the link": batch_axes(self)}, **_axes_of(**fields))
-        changed = Link(**self._fields() | fields)
+        changed = Link(**self._fields_in_order() | fields)
         return labelled(changed, axes) if len(changed.shape) >= len(axes) else changed
 
     def unconstrained(self) -> dict[str, Array]:
@@ -149,7 +149,7 @@ class Link:
             pairs = zip(fields, places, strict=True)
             return assemble(*(x.at[at].get(mode="fill") if traced else x[at] for x, at in pairs))
 
-        fields = broadcast(*map(jnp.asarray, self._fields().values()), shape=self.shape)
+        fields = broadcast(*map(jnp.asarray, self._fields_in_order().values()), shape=self.shape)
         return meshes.with_automatic_axes(select, fields)
 
     def __iter__(self) -> Iterator["Link"]:
@@ -165,6 +165,11 @@ class Link:
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS}
+
+    def _fields_in_order(self) -> dict[str, Any]:
+        if "_checked" in vars(self):
+            return self._fields()
+        return self._fields() | {"symbols": unless_swapped(self.symbols, self.delta)}
 
     def _assign(self, fields: Iterable[Any]) -> None:
         for name, value in zip(_FIELDS, fields, strict=True):
@@ -205,14 +210,12 @@ def checked(link: Link, name: str = "link") -> Link:
         fits = jax.dtypes.canonicalize_dtype(link.delta.dtype) == link.delta.dtype
         return link if fits else link.replace()
     try:
-        link = link.replace()
-        object.__setattr__(link, "symbols", unless_swapped(link.symbols, link.delta))
+        return link.replace()
     except ValueError as error:
         raise ValueError(
             f"{error}. This {name} was rebuilt from its leaves. If by vmap, put the batch first. "
             f"If by an optimiser, whose steps leave the priors' simplex: {_HOW_TO_TRAIN}"
         ) from None
-    return link
 
 
 def _other_kind(value: object) -> str:

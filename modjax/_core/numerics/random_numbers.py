@@ -10,7 +10,6 @@ Changing anything here changes every count, so it needs a new `format_version`.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -72,6 +72,9 @@ def test_a_batch_stacked_behind_the_symbols_is_refused(make, count):
         mj.error_probability(behind)
     if count == make(1.0, 1.0).order:  # The shapes alone are those of a good link.
         assert np.isnan(jax.jit(mj.snr_db)(behind)).all()
+        for use in (lambda: behind[0], lambda: behind.replace(delta=9.0)):
+            with pytest.raises(ValueError, match="must be on the last axis"):
+                use()
     assert_close(mj.snr_db(jax.vmap(lambda d: make(d, 1.0))(deltas)), 10 * np.log10(deltas**2 / 12))
 
 
