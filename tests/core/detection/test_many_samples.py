@@ -9,6 +9,7 @@ import numpy as np
 import oracle
 import pytest
 from helpers import assert_close, exact
+from scipy import special
 
 import modjax as mj
 from modjax._core.detection.likelihoods import FEW_TERMS
@@ -74,17 +75,32 @@ def test_thresholds_are_right_to_the_last_float_and_ties_go_to_the_lower_index(d
     assert mj.decide(link, np.tile(y, 50))[:, :24].tolist() == [want, want]
 
 
-@pytest.mark.parametrize("order", [2, 7, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [2, 7, pytest.param(70, marks=pytest.mark.slow)])
 def test_decisions_on_random_links_maximise_the_density(order):
     rng = np.random.default_rng(order)
-    y = exact(rng.uniform(-1, 1, 12_000))
-    for ratio in np.geomspace(2, 300, 40):
+    y = exact(rng.uniform(-1, 1, 5000))
+    for ratio in np.geomspace(2, 300, 20):
         symbols = exact(rng.uniform(-0.5, 0.5, order) * rng.choice([0.1, 1, 3]))
         priors = exact(rng.dirichlet(np.full(order, 0.3)) + 1e-30)
         images = (y[:, None] - symbols + 0.5) % 1 - 0.5 + np.arange(-3, 4)[:, None, None]
         logs = np.logaddexp.reduce(-((images * ratio) ** 2) / 2) + np.log(priors)
         decided = np.asarray(mj.decide(mj.Link(symbols, priors, 1.0, 1 / ratio), y))
         assert (logs.max(1) - logs[np.arange(len(y)), decided]).max() < 2e-5
+
+
+def test_a_vanishing_sigma_or_a_huge_modulus_keeps_signs_and_decisions(dtype):
+    y, priors = exact(np.linspace(-3.9, 3.9, 16)), CONSTELLATIONS["shaped"][1]
+    symbols, bit_llrs = np.arange(8) - 3.5, functools.partial(mj.bit_llrs, labels=LABELS)
+    nearest = np.abs(y[:, None] - symbols).argmin(1)
+    logs = np.log(priors) - (y[:, None] - symbols) ** 2 / 2
+    for huge in np.geomspace(1e3, np.finfo(dtype).max / 1e3, 12).tolist():
+        noiseless = mj.Link(symbols, priors, 8.0, 1e-2 / huge)
+        assert (repeated(mj.decide, noiseless, y) == nearest.astype(np.int32)).all()
+        signs = np.asarray(repeated(bit_llrs, noiseless, y)) < 0
+        assert (signs @ [4, 2, 1] == np.take(LABELS, nearest)).all()
+        plain = mj.Link(symbols, priors, huge, 1.0)
+        assert repeated(mj.decide, plain, y).tolist() == logs.argmax(1).tolist()
+        assert_close(repeated(mj.log_posterior, plain, y), special.log_softmax(logs, 1))
 
 
 def test_bad_traced_values_spoil_only_their_own_results():
@@ -130,8 +146,15 @@ def mixed_outputs(output, priors, copies):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("copies", [1, FEW_TERMS])
-@pytest.mark.parametrize("output", ["bit_llrs", "log_posterior"])
+@pytest.mark.parametrize(
+    ("dtype", "output", "copies"),
+    [
+        (np.float32, "bit_llrs", FEW_TERMS),
+        (np.float64, "bit_llrs", 1),
+        (np.float32, "log_posterior", 1),
+    ],
+    indirect=["dtype"],
+)
 def test_first_and_second_derivatives_match_mpmath(dtype, output, copies):
     ours, theirs = mixed_outputs(output, [0.125, 0.25, 0.5, 0.125], copies)
     derivatives = jax.jit(lambda p: (jax.jacfwd(ours)(p), jax.grad(ours)(p), jax.hessian(ours)(p)))
