@@ -1,6 +1,6 @@
 # Sourced by the other scripts. `use_environment FOLDER EXTRAS [REQUIREMENT...]` installs the
-# project into a virtual environment on first use, and again when pyproject.toml changes. It sets
-# $root and $python. Set PYTHON to choose the interpreter.
+# project into a virtual environment, as environment.py describes, and sets $root and $python.
+# Set PYTHON to choose the interpreter.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -17,18 +17,9 @@ find_python() {
 }
 
 use_environment() {
-    local folder=$root/$1 extras=${2:+[$2]} wanted base
-    shift 2
+    local folder=$root/$1 base
+    shift
     python=$folder/bin/python
-    wanted="$root $extras $* ${PYTHON:-} $(cksum <"$root/pyproject.toml")"
-    [ -x "$python" ] && [ "$(cat "$folder/installed" 2>/dev/null)" = "$wanted" ] && return
-
     base=$(find_python)
-    echo "Setting up $folder; this happens once." >&2
-    "$base" -m venv --clear "$folder"
-    if ! "$python" -m pip install --editable "$root$extras" "$@" >"$folder/install.log" 2>&1; then
-        cat "$folder/install.log" >&2
-        return 1
-    fi
-    echo "$wanted" >"$folder/installed"
+    "$base" "$root/scripts/environment.py" "$base" "$folder" "$@"
 }

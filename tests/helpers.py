@@ -88,13 +88,13 @@ def wait_for(condition, seconds=120):
         time.sleep(0.05)
 
 
-def stand_in_nvidia_smi(folder, gpus=1, cuda="12.4", capability="8.0"):
+def stand_in_nvidia_smi(folder, gpus=1, driver="550.54", capability="8.0"):
     """The environment in which nvidia-smi reports these."""
     listing = "".join(f"GPU {n}: NVIDIA A100 (UUID: GPU-{n})\n" for n in range(gpus))
     program = folder / "nvidia-smi"
     program.write_text(
         f'#!/bin/sh\ncase "$*" in\n-L) printf "{listing}";;\n*compute_cap*) echo {capability};;\n'
-        f'*) echo "| NVIDIA-SMI 550.54   Driver Version: 550.54   CUDA Version: {cuda} |";;\nesac\n'
+        f'*) echo "| NVIDIA-SMI {driver}   Driver Version: {driver} |";;\nesac\n'
     )
     program.chmod(0o755)
     return {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}

@@ -3,6 +3,7 @@
 A sample is one whole trial. A column is one of its metrics, whose `sums` count the failed trials.
 """
 
+from modjax._runs.engine.host_calls import own_settings
 import dataclasses
 import hashlib
 import math
@@ -46,7 +47,7 @@ class TracedTrial(Kernel):
     def of(
         cls, trial: Trial, point: Mapping[str, Any], traced: list[str], metrics: list[str] | None
     ) -> "TracedTrial":
-        """Trace a trial at a point, under the caller's own settings of JAX."""
+        """Trace a trial at a point, in the caller's precision."""
         outcomes: dict[str, int] = {}
 
         def count_errors(key: Array, *values: Array) -> Array:
@@ -63,7 +64,8 @@ class TracedTrial(Kernel):
 
         # As Python numbers the values are weakly typed, and so take on the trial's precision.
         examples = [point[name] for name in traced]
-        program = jax.make_jaxpr(from_words)(jax.ShapeDtypeStruct((2,), np.uint32), *examples)
+        with own_settings(x64=jax.enable_x64.value):
+            program = jax.make_jaxpr(from_words)(jax.ShapeDtypeStruct((2,), np.uint32), *examples)
         digest = traced_programs.digest(program)
         identity = object() if traced_programs.calls_python(program) else digest
         return cls(identity, jax.enable_x64.value, program, outcomes, _as_int64(digest))
