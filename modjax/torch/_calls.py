@@ -48,7 +48,7 @@ def call_for_all(function: str, /, **arguments: object) -> tuple[Tensor, ...]:
 
         return _compiling.apply(node, _compiling.stacked(operands.floats, dtype), *operands.tensors)
     floats = torch.tensor(operands.floats, dtype=dtype, device=CPU)
-    return _operator.apply(node, floats, *operands.tensors)
+    return _operator.apply(repr(node), floats, *operands.tensors)
 
 
 def call(function: str, /, **arguments: object) -> Tensor:

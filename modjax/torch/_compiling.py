@@ -23,4 +23,4 @@ def _concrete(value: object) -> object:
 # Dynamo cannot trace into a Function that has a `jvp`. The stages after it can.
 @torch.compiler.allow_in_graph
 def apply(node: _programs.Node, *tensors: Tensor) -> tuple[Tensor, ...]:
-    return _operator.apply(jax.tree.map(_concrete, node), *tensors)
+    return _operator.apply(repr(jax.tree.map(_concrete, node)), *tensors)

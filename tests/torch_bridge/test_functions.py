@@ -136,7 +136,9 @@ def test_the_other_functions_give_the_values_of_jax():
             lib.wrapped_normal.log_arc_probability(y, y + 1, 4.0, 1.0),
             placed.link.symbols,
             placed.converged,
-            lib.simulate(link, array(1000), seed=3).errors,
+            lib.simulate(
+                link, array(1000), seed=3, receiver=receiver, count="bits", labels=labels
+            ).errors,
         ]
 
     def single(values):

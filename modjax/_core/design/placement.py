@@ -20,6 +20,7 @@ from modjax._core.link.link import (
     with_symbols,
 )
 from modjax._core.numerics import checks
+from modjax._core.numerics.logspace import weighted_sum
 from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import POWERS, ArrayLike, Power
 from modjax._core.wrapped.circle import exact_wrap
@@ -163,7 +164,8 @@ def _search(
         found, limited = _descend_within(candidates, limit / share, max_steps)
 
     given_up = jnp.where(kept, 0.0, link.priors).sum(-1)
-    log_pe = jnp.logaddexp(jnp.log(given_up), jnp.log(share) + found.log_pe)
+    log_misses = jnp.stack([jnp.zeros_like(share), found.log_pe])
+    log_pe = weighted_sum(log_misses, jnp.stack([given_up, share]), 0).log()
     # Among near ties, a start that converged wins, and then one that spares the power of a symbol.
     penalty = jnp.where(found.converged, 0, 2 * order) + kept.sum(-1)
     handicap = 1 - penalty.astype(log_pe.dtype) * (32 / order * jnp.finfo(log_pe.dtype).eps)
