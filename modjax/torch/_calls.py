@@ -43,12 +43,13 @@ def call_for_all(function: str, /, **arguments: object) -> tuple[Tensor, ...]:
     operands.require_one_device()
     precision = "float64" if operands.is_double() else "float32"
     node, dtype = ("evaluate", precision, expression), getattr(torch, precision)
-    if torch.compiler.is_compiling():
-        from modjax.torch import _compiling
-
-        return _compiling.apply(node, _compiling.stacked(operands.floats, dtype), *operands.tensors)
-    floats = torch.tensor(operands.floats, dtype=dtype, device=CPU)
-    return _operator.apply(repr(node), floats, *operands.tensors)
+    if not torch.compiler.is_compiling():
+        floats = torch.tensor(operands.floats, dtype=dtype, device=CPU)
+        return _operator.apply(repr(node), floats, *operands.tensors)
+    # There `torch.tensor` would compile again for each new value, and a product does not.
+    one = torch.ones(1, dtype=torch.float64, device=CPU)
+    floats = torch.cat([one * value for value in operands.floats] or [one]).to(dtype)
+    return _operator.apply_in_graph(node, floats, *operands.tensors)
 
 
 def call(function: str, /, **arguments: object) -> Tensor:
@@ -130,6 +131,7 @@ class _Operands:
             return self.add(("tensor",), torch.as_tensor(value))
         return self.foreign(name, value)
 
+    @torch.compiler.disable
     def foreign(self, name: str, value: Any) -> Node:
         if self.broadcasts and name != "labels":
             axes = axes_of(value, own_axes=name in ("symbols", "priors", "logits", "bits"))
@@ -144,13 +146,17 @@ class _Operands:
         return self.add(("tensor",), tensor)
 
     def key(self, key: Any) -> Node:
-        if isinstance(key, torch.Generator):
-            key = torch.randint(2**62, (), generator=key, device=key.device).cpu()
         if isinstance(key, Tensor) and key.dtype == torch.int64 and key.ndim == 0:
             words = torch.stack([key >> 32, key]).to(torch.int32)
             return self.add(("key", _THREEFRY), words.cpu())
         if type(key) is int and 0 <= key < 2**63:
             return self.key(torch.tensor(key, device=CPU))
+        return self.foreign_key(key)
+
+    @torch.compiler.disable
+    def foreign_key(self, key: Any) -> Node:
+        if isinstance(key, torch.Generator):
+            return self.key(torch.randint(2**62, (), generator=key, device=key.device))
         if checks.is_key(key):
             words = torch.from_numpy(np.array(jax.random.key_data(key)))
             return self.add(("key", str(jax.random.key_impl(key))), words)

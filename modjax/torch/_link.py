@@ -74,6 +74,9 @@ class Link(Deferred):
 
     def replace(self, **fields: ArrayLike) -> "Link":
         """Return a link with some fields changed."""
+        for name in fields:
+            if name not in UNCONSTRAINED:
+                raise TypeError(f"a link has no field {name!r}, only {', '.join(UNCONSTRAINED)}")
         # Changes are merged, so that a chain of them costs no more than one.
         earlier = self._arguments if self._function == "replace" else {"link": self}
         return made_by("replace", **{**earlier, **fields, "shape": self.shape})
@@ -85,7 +88,9 @@ class Link(Deferred):
         return unchecked("take", link=self, places=places[index])
 
     def __iter__(self) -> Iterator["Link"]:
-        return (self[n] for n in range(len(self.delta)))
+        if not self.shape:
+            raise TypeError("only a batch of links can be iterated over, and this is one link")
+        return (self[n] for n in range(self.shape[0]))
 
     def unconstrained(self) -> dict[str, Tensor]:
         """`symbols`, `logits`, `log_delta` and `log_sigma`, which may take any real values."""

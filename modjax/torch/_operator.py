@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from modjax.torch import _kernel, _programs, _shapes
 
@@ -15,12 +17,27 @@ torch.library.register_fake("modjax::run", _shapes.empty_results)
 _PLAIN = (Tensor, torch.nn.Parameter)
 
 
+# Dynamo cannot trace into a Function that has a `jvp`. The compiler's later stages can.
+@torch.compiler.allow_in_graph
+def apply_in_graph(node: _programs.Node, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def concrete(value: object) -> object:
+        if isinstance(value, torch.SymInt):
+            return int(value)
+        return float(value) if isinstance(value, torch.SymFloat) else value
+
+    return apply(repr(jax.tree.map(concrete, node)), *tensors)
+
+
+@torch.compiler.disable  # After a graph break, it would go on to trace JAX.
 def apply(program: str, *tensors: Tensor) -> tuple[Tensor, ...]:
     # The dispatcher and `torch.func` cost more than a small program, so go round them if we can.
     watched = torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack()
     if watched or not all(type(x) in _PLAIN and not x.is_meta for x in tensors):
         return _Transformable.apply(program, *tensors)
-    return _Direct.apply(program, *tensors)
+    recorded = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
+    if recorded or any(unpack_dual(x).tangent is not None for x in tensors):
+        return _Direct.apply(program, *tensors)
+    return tuple(_kernel.run(program, tensors))
 
 
 def _remember(ctx: Any, program: str, tensors: Sequence[Tensor], results: Sequence[Tensor]) -> None:
@@ -32,9 +49,24 @@ def _remember(ctx: Any, program: str, tensors: Sequence[Tensor], results: Sequen
     ctx.save_for_forward(*tensors)
 
 
-class _Direct(torch.autograd.Function):
-    """`torch.library.register_autograd` would serve neither `torch.func` nor forward mode."""
+def _gradients(
+    ctx: Any, needed: Sequence[bool], cotangents: Sequence[Tensor]
+) -> list[Tensor | None]:
+    tensors, wanted = ctx.saved_tensors, [n for n, need in enumerate(needed) if need]
+    program = _programs.derived("vjp", ctx.program, len(tensors), wanted)
+    gradients = apply(program, *tensors, *(cotangents[n] for n in ctx.floating))
+    return _programs.replaced([None] * len(tensors), wanted, gradients)
 
+
+# This serves exported graphs, which hold the bare operator, but not `torch.func` or forward mode.
+torch.library.register_autograd(
+    "modjax::run",
+    lambda ctx, cotangents: (None, _gradients(ctx, ctx.needs_input_grad[1], cotangents)),
+    setup_context=lambda ctx, inputs, output: _remember(ctx, inputs[0], inputs[1], output),
+)
+
+
+class _Direct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, program: str, *tensors: Tensor) -> tuple[Tensor, ...]:
         results = tuple(_kernel.run(program, tensors))
@@ -43,11 +75,7 @@ class _Direct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        tensors = ctx.saved_tensors
-        wanted = [n for n, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
-        program = _programs.derived("vjp", ctx.program, len(tensors), wanted)
-        gradients = apply(program, *tensors, *(cotangents[n] for n in ctx.floating))
-        return None, *_programs.replaced([None] * len(tensors), wanted, gradients)
+        return None, *_gradients(ctx, ctx.needs_input_grad[1:], cotangents)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:

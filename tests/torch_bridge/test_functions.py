@@ -33,12 +33,14 @@ def test_gradcheck(function):
     assert torch.autograd.gradcheck(of_tensors, inputs)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 def test_first_and_second_derivatives_of_binary_links():
     def llr(sigma, pi0, y):
         return mt.llr(mt.binary(5.0, sigma, pi0=pi0), y)
 
     inputs = parameters(0.9, 0.3, [0.2, -2.0])
-    assert torch.autograd.gradcheck(llr, inputs) and torch.autograd.gradgradcheck(llr, inputs)
+    assert torch.autograd.gradcheck(llr, inputs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(llr, inputs)
     assert torch.autograd.gradcheck(
         lambda s, p: mt.log_error_probability(mt.binary(5.0, s, p)), inputs[:2]
     )
@@ -80,6 +82,7 @@ def test_every_kind_of_key_draws_what_jax_draws(seed):
         (2**32 - 3, torch.uint32, 2**32),
         (-(2**62) - 12345, torch.int64, 3329.0),
         (2**62 + 12345, torch.int64, 2**31 - 1),
+        (2**62 + 12345, torch.int64, 2**61 - 1),
         (2**64 - 3, torch.uint64, 2**64),
     ],
 )

@@ -105,6 +105,23 @@ def test_new_sizes_numbers_and_seeds_do_not_compile_for_ever(dynamic):
             assert_close(fast(*arguments), step(*arguments))
 
 
+def test_a_generator_only_breaks_the_graph():
+    def noisy(generator):
+        return mt.transmit(generator, mt.binary(5.0, 1.0), Y[0]).sin()
+
+    both = (noisy, torch.compile(noisy, backend="aot_eager"))
+    assert_close(*(function(torch.Generator().manual_seed(1)) for function in both))
+
+
+def test_an_exported_graph_has_gradients():
+    class Loss(torch.nn.Module):
+        forward = staticmethod(loss_of(mt.llr))
+
+    inputs = SIGMAS[0], Y[0]
+    exported = torch.export.export(Loss(), inputs).module()
+    assert_close(value_and_slopes(exported, *inputs), value_and_slopes(Loss(), *inputs))
+
+
 def test_a_tensor_seed_can_differ_between_examples():
     def noisy(x):
         return mt.transmit(torch.randint(2**62, ()), mt.binary(5.0, 1.0), x)
