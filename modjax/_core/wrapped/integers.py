@@ -4,6 +4,8 @@ Arrays here are as `arrays.read` gives them, and they broadcast together.
 """
 
 from fractions import Fraction
+from functools import reduce
+from operator import add
 from typing import Any
 
 import jax
@@ -46,11 +48,9 @@ def difference(end: AnyArray, start: AnyArray, dtype: np.dtype[Any]) -> AnyArray
             terms += [(n, sign * piece) for n, piece in enumerate(reversed(_pieces(x, dtype)))]
         else:
             terms.append((np.inf, sign * arrays.cast(x, dtype)))
-    shape = np.broadcast_shapes(end.shape, start.shape)
-    total: Any = np.zeros(shape, dtype)
-    for _, term in sorted(terms, key=lambda item: -item[0]):
-        total = total + term.reshape((1,) * (len(shape) - term.ndim) + term.shape)
-    return total
+    rank = max(end.ndim, start.ndim)
+    terms.sort(key=lambda item: -item[0])
+    return reduce(add, (x.reshape((1,) * (rank - x.ndim) + x.shape) for _, x in terms))
 
 
 def _is_exact(integers: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
