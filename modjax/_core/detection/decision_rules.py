@@ -1,5 +1,7 @@
 """Hard decisions by a receiver that knows its link."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,7 +10,7 @@ from modjax._core.detection.soft_outputs import binary_evidence, evidence, log_o
 from modjax._core.detection.symbol_sums import best
 from modjax._core.detection.thresholds import thresholds
 from modjax._core.link.link import Link, assemble
-from modjax._core.link.tiles import in_tiles, per_sample
+from modjax._core.link.tiles import by_rows, in_tiles, seeing_whole_batch
 from modjax._core.numerics import checks
 from modjax._core.numerics.fusion import shortcut
 from modjax._core.numerics.steps import step_function
@@ -17,7 +19,7 @@ from modjax._core.wrapped.density_series import deciding_sigma
 
 def decisions(link: Link, y: Array) -> Array:
     """argmaxᵢ πᵢ f(y - hᵢ), the paper's δ_π0, for a link aligned with `y`; -1 if either is bad."""
-    return per_sample(_decide_rows, *lax.stop_gradient((link, y)))
+    return seeing_whole_batch(partial(by_rows, _decide_rows))(*lax.stop_gradient((link, y)))
 
 
 def _decide_rows(link: Link, y: Array) -> Array:

@@ -33,7 +33,7 @@ from modjax._core.numerics.polynomials import (
 )
 from modjax._core.wrapped import density_series
 
-FEW_TERMS = 2**13
+FEW_TERMS = 2**12
 """Samples × symbols up to which a second method is not worth compiling."""
 _LOG2_E = 1 / math.log(2)
 _Result = TypeVar("_Result")

@@ -17,7 +17,7 @@ from modjax._core.link.link import (
     require_binary,
     with_symbols,
 )
-from modjax._core.link.tiles import in_tiles, per_sample
+from modjax._core.link.tiles import per_sample
 from modjax._core.numerics import checks
 from modjax._core.numerics.fusion import apart, cotangents_together, together
 from modjax._core.numerics.logspace import safe_log
@@ -133,7 +133,7 @@ def _llr(link: Link, y: Array) -> Array:
 
 @entry_point()
 def _log_posterior(link: Link, y: Array) -> Array:
-    return per_sample(partial(in_tiles, _log_posterior_of_tile), *on_circle(link, y))
+    return per_sample(_log_posterior_of_tile, *on_circle(link, y))
 
 
 def _log_posterior_of_tile(link: Link, y: Array) -> Array:
@@ -149,7 +149,7 @@ def _bit_llrs(link: Link, y: Array, labels: Array) -> Array:
     link, y = on_circle(link, checks.nan_unless(is_permutation(labels), y))
     by_label = jnp.argsort(labels)
     link = assemble(link.symbols[..., by_label], link.priors[..., by_label], link.delta, link.sigma)
-    return per_sample(partial(in_tiles, _bit_llrs_of_tile), link, y)
+    return per_sample(_bit_llrs_of_tile, link, y)
 
 
 def _bit_llrs_of_tile(link: Link, y: Array) -> Array:

@@ -14,7 +14,7 @@ from modjax._core.numerics.fusion import shortcut
 from modjax._core.numerics.labelled_axes import axes_of
 from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.steps import pick, step_function
-from modjax._core.numerics.types import ArrayLike, EitherArray
+from modjax._core.numerics.types import ArrayLike
 from modjax._core.wrapped.circle import exact_wrap, fold, nearest_image
 
 _MOST_TURNS = 1000
@@ -38,8 +38,7 @@ def modulate(link: Link, indices: ArrayLike) -> Array:
     """
     link, axes, indices = checked(link), axes_of(indices), checks.as_array("indices", indices)
     require_broadcast(link, "indices", indices.shape, axes)
-    rule = f"be whole numbers from 0 to {link.order - 1}"
-    checks.require("indices", indices, lambda i: _is_index(i.astype(np.float64), link.order), rule)
+    checks.require_index("indices", indices, link.order)
     return _modulate(link, indices)
 
 
@@ -89,14 +88,10 @@ def sample(key: Array, link: Link, shape: int | tuple[int, ...] = ()) -> tuple[A
     return _sample(checks.key(key), checked(link), checks.sample_shape(shape))
 
 
-def _is_index(indices: EitherArray, order: int) -> EitherArray:
-    return (indices >= 0) & (indices < order) & (indices % 1 == 0)
-
-
 @entry_point()
 def _modulate(link: Link, indices: Array) -> Array:
     link, indices = aligned(link, indices)
-    valid = is_valid(link) & _is_index(indices.astype(link.delta.dtype), link.order)
+    valid = is_valid(link) & checks.is_index(indices.astype(link.delta.dtype), link.order)
     return checks.nan_unless(valid, pick(link.symbols, indices.astype(jnp.int32)))
 
 

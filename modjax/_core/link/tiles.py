@@ -18,7 +18,8 @@ Formula = Callable[[Link, Array], Array]
 _Tree = TypeVar("_Tree")
 
 CPU_TERMS = 2**17
-"""Samples × symbols in a tile that stays in a CPU's cache."""
+"""Samples × symbols in a tile that stays in a CPU's cache, and is worth sharing among its cores."""
+_LEAST_TERMS = 2**13
 _ACCELERATOR_TERMS = 2**26
 
 
@@ -36,9 +37,9 @@ def by_rows(formula: Formula, link: Link, y: Array) -> Array:
     return jnp.moveaxis(result, range(len(shape)), axes)
 
 
-def in_tiles(formula: Formula, link: Link, y: Array) -> Array:
+def in_tiles(formula: Formula, link: Link, y: Array, cpu_terms: int | None = None) -> Array:
     """The formula on one tile after another. A backward pass computes each tile again."""
-    formula = jax.checkpoint(formula, prevent_cse=False)
+    formula, cpu_terms = jax.checkpoint(formula, prevent_cse=False), cpu_terms or CPU_TERMS
 
     def tiled(terms: int, link: Link, y: Array) -> Array:
         size = max(terms // link.order, 64)
@@ -50,10 +51,10 @@ def in_tiles(formula: Formula, link: Link, y: Array) -> Array:
             0, max(1, size // max(1, y.shape[1])), lambda rows: on_rows(*rows), (link, y)
         )
 
-    if y.size * link.order <= CPU_TERMS:
+    if y.size * link.order <= cpu_terms:
         return formula(link, y)
     return lax.platform_dependent(
-        link, y, cpu=partial(tiled, CPU_TERMS), default=partial(tiled, _ACCELERATOR_TERMS)
+        link, y, cpu=partial(tiled, cpu_terms), default=partial(tiled, _ACCELERATOR_TERMS)
     )
 
 
@@ -99,8 +100,8 @@ def seeing_whole_batch(function: Formula) -> Formula:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def per_sample(formula: Formula, link: Link, y: Array) -> Array:
-    """`by_rows`, which is as quick under `vmap` as on a batch."""
-    return seeing_whole_batch(partial(by_rows, formula))(link, y)
+    """The formula for an aligned link and samples, in tiles, with derivatives of any order."""
+    return seeing_whole_batch(partial(by_rows, partial(in_tiles, formula)))(link, y)
 
 
 @partial(per_sample.defjvp, symbolic_zeros=True)
@@ -110,9 +111,13 @@ def _per_sample_jvp(formula: Formula, primals: Any, tangents: Any) -> tuple[Arra
         n for n, x in enumerate(slopes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)
     ]
 
+    def in_small_tiles(link: Link, y: Array) -> Array:
+        # Here `vmap` multiplies each tile unseen, so a tile has about one term for each sample.
+        return in_tiles(formula, link, y, min(max(y.size, _LEAST_TERMS), CPU_TERMS))
+
     def of_moving(*moved: Array) -> Array:
         changed = dict(enumerate(leaves)) | dict(zip(moving, moved, strict=True))
-        return by_rows(formula, *jax.tree.unflatten(structure, changed.values()))
+        return by_rows(in_small_tiles, *jax.tree.unflatten(structure, changed.values()))
 
     _, tangent = jax.jvp(of_moving, [leaves[n] for n in moving], [slopes[n] for n in moving])
     return per_sample(formula, *primals), tangent

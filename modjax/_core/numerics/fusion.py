@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
@@ -62,12 +61,16 @@ def _stored(arrays: list[Array]) -> list[Array]:
 def stored_backwards(arrays: list[Array]) -> list[Array]:
     """`cotangents_together` for the tangents in a derivative rule."""
 
-    def transposed(_: Any, stack: Array) -> Array:
-        return jnp.stack(_stored(list(jnp.unstack(stack))))
+    def cut(joined: Array) -> list[Array]:
+        return list(lax.split(joined, [len(x) for x in arrays]))
 
-    # Solving x = b is the one way to give JAX a transpose that keeps vmap and forward mode.
-    solved = lax.custom_linear_solve(lambda x: x, jnp.stack(arrays), lambda _, x: x, transposed)
-    return list(jnp.unstack(solved))
+    def transposed(_: Any, joined: Array) -> Array:
+        return lax.concatenate(_stored(cut(joined)), 0)
+
+    # Solving x = b is the one way to give JAX a transpose that keeps vmap and forward mode. It
+    # needs a single b, as some tangents may be constants; XLA cancels the joins with the cuts.
+    joined = lax.concatenate(arrays, 0)
+    return cut(lax.custom_linear_solve(lambda x: x, joined, lambda _, x: x, transposed))
 
 
 def apart(function: Callable[..., _Tree], *arguments: Any) -> _Tree:

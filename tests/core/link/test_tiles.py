@@ -1,5 +1,3 @@
-import functools
-
 import chex
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,7 @@ def formula(link, y):
 
 
 def tiled(link, y):
-    return tiles.per_sample(functools.partial(tiles.in_tiles, formula), *aligned(link, y))
+    return tiles.per_sample(formula, *aligned(link, y))
 
 
 @pytest.fixture(autouse=True)
