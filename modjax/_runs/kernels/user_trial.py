@@ -3,7 +3,6 @@
 A sample is one whole trial. A column is one of its metrics, whose `sums` count the failed trials.
 """
 
-from modjax._runs.engine.host_calls import own_settings
 import dataclasses
 import hashlib
 import math
@@ -20,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from modjax._core.numerics.random_numbers import philox
 from modjax._core.numerics.types import HostArray, HostCounts
+from modjax._runs.engine.host_calls import own_settings
 from modjax._runs.engine.kernel import HostKernel, Kernel, Tile
 from modjax._runs.kernels import traced_programs
 
