@@ -88,15 +88,16 @@ def _draw_curve(
         return logs / math.log(10) if as_exponent else np.exp(logs)
 
     x, exact = curve[along].values, "log_analytic" in curve
+    drawn: list[Any] = []
     x, estimate = x if x.dtype.kind in "fiu" else x.astype(str), heights("log_estimate")
     if exact or x.dtype.kind != "U":
         alone: dict[str, Any] = {"marker": "_" if exact and len(x) == 1 else "", "markersize": 20}
-        axes.plot(x, heights("log_analytic") if exact else estimate, **style | alone)
+        line = axes.plot(x, heights("log_analytic") if exact else estimate, **style | alone)
+        drawn += [] if exact else line
 
     shown = np.arange(len(x)) % -(-len(x) // _MOST_MARKERS) == 0
     low, high = heights("log_ci_low"), heights("log_ci_high")
     points: dict[str, Any] = {"color": style["color"], "linestyle": "", "markersize": 4.5}
-    drawn = []
     if (seen := shown & np.isfinite(estimate)).any():
         bars = np.abs([estimate - low, high - estimate])[:, seen]
         look = {
@@ -108,8 +109,7 @@ def _draw_curve(
         drawn += axes.errorbar(x[seen], estimate[seen], bars, **points, **look).get_children()
     if (unseen := shown & (curve["errors"].values == 0)).any():
         drawn += axes.plot(x[unseen], high[unseen], marker="v", **points)
-    if exact:
-        side_by_side(axes, drawn, *place)
+    side_by_side(axes, drawn, *place)
 
 
 def _label_axes(axes: "Axes", view: View, along: str, as_exponent: bool) -> None:
@@ -162,6 +162,6 @@ def _legend(view: View, family: list[Selection], columns: list[Any]) -> list[Any
         entries.append(entry("Upper bound, where\nno error was seen", linestyle="", marker="v"))
     if simulated:
         lines = "Lines: exact. Points: simulated,\nwith" if view.is_sweep else "Bars:"
-        apart = ", set apart" * (view.is_sweep and len(columns) > 1)
+        apart = ", set apart" * (len(columns) > 1)
         entries.append(entry(f"{lines} 95% intervals{apart}", linestyle=""))
     return entries

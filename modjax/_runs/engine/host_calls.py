@@ -52,12 +52,21 @@ def cpu_options(level: int) -> dict[str, Any]:
         "xla_backend_optimization_level": level,
         "xla_cpu_prefer_vector_width": 512,  # XLA leaves AVX-512 unused unless it is asked.
         "xla_cpu_use_fusion_emitters": level > 0,
+        # In XLA 0.10.2 this library gets some sums wrong, such as a user's trial may hold.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
     }
+    if _accepts(options):
+        return options
+    return {name: value for name, value in options.items() if _accepts({name: value})}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    """Releases of XLA drop and rename their options."""
     try:
         jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # Newer releases of XLA have dropped the older emitters.
-        del options["xla_cpu_use_fusion_emitters"]
-    return options
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def bucket(size: int) -> int:

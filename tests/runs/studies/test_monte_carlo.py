@@ -76,6 +76,16 @@ def test_counts_depend_on_the_seed_and_the_point_alone():
     assert (mj.monte_carlo(coins, {"p": [0.2, 0.5]}, 30_001, 6).errors != usual.errors).all()
 
 
+def test_a_long_sum_that_xla_can_miscompile_is_right():
+    def trial(key):
+        e = jax.random.normal(key, (2, 200_000))
+        return (
+            jnp.abs((e[:, None] * e[None]).sum(-1) - jnp.matmul(e, e.T, precision="highest")) > 100
+        )
+
+    assert mj.monte_carlo(trial, trials=4).errors.item() == 0
+
+
 def test_trials_that_differ_only_in_a_constant_do_not_share_code():
     def run(threshold):
         table = np.full(1000, threshold, np.float32)
