@@ -3,16 +3,20 @@
     pip install ".[cuda12]"
     python scripts/compile_for_a100.py
 
-For one launch of each kernel, it reports the GPU kernels, the loops and the memory.
+For one launch of each kernel, it reports the GPU kernels, the loops, the memory, and the
+share of its instructions that compute in float64.
 """
 
 import os
 import re
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+DUMP = tempfile.TemporaryDirectory()
+os.environ["XLA_FLAGS"] = f"--xla_dump_to={DUMP.name} --xla_dump_emitter_re=ptx|llvm"
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 import jax
@@ -58,10 +62,21 @@ def a100() -> Any:
         sys.exit(f'This needs JAX\'s CUDA plugin; run pip install ".[cuda12]". JAX said: {error}')
 
 
+def float64_share() -> float:
+    """In the PTX dumped since the last call. Moves and selections use no float64 unit."""
+    paths = list(Path(DUMP.name).rglob("*.ptx"))
+    code = "".join(path.read_text() for path in paths)
+    for path in paths:
+        path.unlink()
+    names = re.findall(r"(?m)^\s+(?:@!?%p\d+ )?([a-z][\w.]+)\s.*;", code)
+    arithmetic = [x for x in names if "f64" in x and not x.startswith(("mov", "selp", "ld", "st"))]
+    return len(arithmetic) / len(names)
+
+
 def main() -> None:
     mesh = jax.sharding.Mesh(np.array([a100()]), ("jobs",))
     print(f"JAX {jax.__version__}")
-    print(f"{'kernel':12}{'samples':>13}{'GPU kernels':>13}{'loops':>7}{'scratch MB':>12}")
+    print(f"{'kernel':12}{'samples':>13}{'GPU kernels':>13}{'loops':>7}{'scratch MB':>12}  float64")
     for name, example in KERNELS.items():
         with jax.enable_x64(True):
             kernel, points = example()
@@ -73,7 +88,8 @@ def main() -> None:
         samples = plan.launch * devices.tile_units(plan, kernel) * kernel.unit
         scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
         print(
-            f"{name:12}{samples:13,}{kernels:13}{text.count(' while('):7}{scratch:12.1f}",
+            f"{name:12}{samples:13,}{kernels:13}{text.count(' while('):7}{scratch:12.1f}"
+            f"{float64_share():9.1%}",
             flush=True,
         )
 

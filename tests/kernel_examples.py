@@ -31,5 +31,6 @@ KERNELS = {
     "two-step": lambda: blocks.prepare(binary(), 1000, "two-step"),
     "iterated": lambda: blocks.prepare(binary(), 1000, "iterated"),
     "em": lambda: blocks.prepare(binary(), 1000, "em"),
+    "em, 64": lambda: blocks.prepare(shaped(64), 1000, "em"),
     "importance": lambda: importance.prepare(binary(), "map")[:2],
 }

@@ -70,7 +70,7 @@ def _two_weights(likelihoods: Array) -> Array:
     rare, common = jnp.where(lean < 0, likelihoods, likelihoods[::-1])
     difference = rare - common
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         weight, low, high, _, steps = state
         scores = difference / (common + weight * difference)
         score, information = scores.mean(), (scores * scores).mean()

@@ -46,15 +46,18 @@ def _jitted(function: Callable[..., Any], statics: int, quick: bool) -> Callable
 
 
 @functools.cache
-def cpu_options(level: int) -> dict[str, Any]:
-    """Level 0 compiles soonest and level 3 runs fastest, whatever XLA_FLAGS says."""
+def cpu_options(level: int, tested: bool = True) -> dict[str, Any]:
+    """Level 0 compiles soonest and level 3 runs fastest, whatever XLA_FLAGS says.
+
+    A program is `tested` if it is known to compile rightly, as a user's own is not.
+    """
     options = {
         "xla_backend_optimization_level": level,
         "xla_cpu_prefer_vector_width": 512,  # XLA leaves AVX-512 unused unless it is asked.
         "xla_cpu_use_fusion_emitters": level > 0,
-        # In XLA 0.10.2 this library gets some sums wrong, such as a user's trial may hold.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",
     }
+    if not tested:  # In XLA 0.10.2 this library is quick, but gets some kinds of sum wrong.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
     if _accepts(options):
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}

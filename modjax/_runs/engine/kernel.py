@@ -39,6 +39,9 @@ class Tile(NamedTuple):
 class Kernel(abc.ABC):
     """Runs on devices, traced with x64 on. Equal kernels share their compiled code."""
 
+    tested = True
+    """As in `cpu_options`."""
+
     @property
     def unit(self) -> int:
         """The number of samples that must be drawn together."""

@@ -42,6 +42,7 @@ class TracedTrial(Kernel):
     program: ClosedJaxpr = dataclasses.field(compare=False)
     outcomes: dict[str, int] = dataclasses.field(compare=False)
     fingerprint: int = dataclasses.field(compare=False)
+    tested = False
 
     @classmethod
     def of(
