@@ -54,6 +54,5 @@ def map_decision(link: Link, y: Array) -> Array:
     link = _deciding(link)
     if link.order == 2:
         return (binary_evidence(link, y) + log_odds(link.priors) < 0).astype(jnp.int32)
-    return jnp.argmax(evidence(link, y) + relative_log_priors(link.priors, -1), -1).astype(
-        jnp.int32
-    )
+    logs = evidence(link, y) + relative_log_priors(link.priors, -1)
+    return jnp.argmax(logs, -1).astype(jnp.int32)

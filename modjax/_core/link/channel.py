@@ -91,7 +91,7 @@ def sample(key: Array, link: Link, shape: int | tuple[int, ...] = ()) -> tuple[A
 @entry_point()
 def _modulate(link: Link, indices: Array) -> Array:
     link, indices = aligned(link, indices)
-    valid = is_valid(link) & checks.is_index(indices.astype(link.delta.dtype), link.order)
+    valid = is_valid(link) & checks.is_index(indices, link.order)
     return checks.nan_unless(valid, pick(link.symbols, indices.astype(jnp.int32)))
 
 
@@ -110,8 +110,9 @@ def _transmit(key: Array, link: Link, x: Array) -> Array:
 
 def _received(link: Link, x: Array, z: Array) -> Array:
     widest = _WIDEST_NOISE * link.delta
-    sigma = checks.nan_unless(is_valid(link), jnp.where(link.sigma > widest, widest, link.sigma))
-    return fold(nearest_image(x + sigma * z, link.delta), link.delta)
+    sigma = jnp.where(link.sigma > widest, widest, link.sigma)
+    y = fold(nearest_image(x + sigma * z, link.delta), link.delta)
+    return checks.nan_unless(is_valid(link), y)
 
 
 @entry_point(2, batch_last=True)

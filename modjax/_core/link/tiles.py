@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from modjax._core.link.link import Link
 from modjax._core.numerics.fusion import apart
@@ -30,9 +31,8 @@ def by_rows(formula: Formula, link: Link, y: Array) -> Array:
     links = link.delta.size
     samples = math.prod(size for size, own in zip(shape, link.shape, strict=True) if own == 1)
     rows = jnp.broadcast_to(y, shape).transpose(axes).reshape(links, samples)
-    result = formula(
-        jax.tree.map(lambda x: x.reshape(links, 1, *x.shape[len(shape) :]), link), rows
-    )
+    column = jax.tree.map(lambda x: x.reshape(links, 1, *x.shape[len(shape) :]), link)
+    result = formula(column, rows)
     result = result.reshape((*(shape[axis] for axis in axes), *result.shape[2:]))
     return jnp.moveaxis(result, range(len(shape)), axes)
 
@@ -44,12 +44,10 @@ def in_tiles(formula: Formula, link: Link, y: Array, cpu_terms: int | None = Non
     def tiled(terms: int, link: Link, y: Array) -> Array:
         size = max(terms // link.order, 64)
 
-        def on_rows(link: Link, y: Array) -> Array:
-            return _map_along(1, size, partial(formula, link), y)
+        def on_rows(rows: tuple[Link, Array]) -> Array:
+            return _map_along(1, size, partial(formula, rows[0]), rows[1])
 
-        return _map_along(
-            0, max(1, size // max(1, y.shape[1])), lambda rows: on_rows(*rows), (link, y)
-        )
+        return _map_along(0, max(1, size // y.shape[1]), on_rows, (link, y))
 
     if y.size * link.order <= cpu_terms:
         return formula(link, y)
@@ -107,9 +105,7 @@ def per_sample(formula: Formula, link: Link, y: Array) -> Array:
 @partial(per_sample.defjvp, symbolic_zeros=True)
 def _per_sample_jvp(formula: Formula, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (leaves, structure), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = [
-        n for n, x in enumerate(slopes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)
-    ]
+    moving = [n for n, x in enumerate(slopes) if not isinstance(x, SymbolicZero)]
 
     def in_small_tiles(link: Link, y: Array) -> Array:
         # Here `vmap` multiplies each tile unseen, so a tile has about one term for each sample.

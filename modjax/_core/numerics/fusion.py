@@ -36,9 +36,8 @@ def cotangents_together(arrays: Sequence[Array]) -> list[Array]:
 def _cotangents_together_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
     moving = [x for x in tangents[0] if not isinstance(x, SymbolicZero)]
     results = iter(stored_backwards(moving))
-    return list(*primals), [
-        x if isinstance(x, SymbolicZero) else next(results) for x in tangents[0]
-    ]
+    slopes = [x if isinstance(x, SymbolicZero) else next(results) for x in tangents[0]]
+    return list(*primals), slopes
 
 
 @jax.jit
@@ -107,7 +106,7 @@ def by_halves(combine: Callable[[_Tree, _Tree], _Tree], arrays: _Tree, axis: int
     """Reduce a short axis to length 1, by an elementwise operation on its halves.
 
     This fuses, and vectorises along the other axes. XLA hands a true reduction to a library,
-    along with the operations before it, which measured twenty times slower.
+    along with the operations before it, which measured several times slower.
     """
     length = jax.tree.leaves(arrays)[0].shape[axis]
     if length == 1:

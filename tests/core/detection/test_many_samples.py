@@ -25,6 +25,9 @@ CONSTELLATIONS = {
     "unsent": (UNEVEN, np.array([0, 3, 0, 0, 1, 0, 0, 4]) / 8),
     "clustered": (exact([0.1, 0.1, 0.1, 0.11, 0.12, 0.15, 0.2, 0.2]), np.arange(1, 16, 2) / 64),
 }
+PRECISIONS = pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)], indirect=True
+)
 
 
 def label_sums(weights, labels):
@@ -54,6 +57,7 @@ def repeated(function, link, y):
 
 
 @pytest.mark.parametrize("name", CONSTELLATIONS)
+@PRECISIONS
 def test_every_method_matches_mpmath(dtype, name):
     for ratio in RATIOS:
         fields, y, logs = reference(name, ratio)
@@ -67,15 +71,16 @@ def test_every_method_matches_mpmath(dtype, name):
         )
 
 
+@PRECISIONS
 def test_thresholds_are_right_to_the_last_float_and_ties_go_to_the_lower_index(dtype):
     link = mj.Link(np.array([2, 0, -2, 0, 1, -1, 3, -3], dtype), delta=8.0, sigma=[[1e-6], [9.0]])
     ties = np.array([-4, -2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 4], dtype)
     y = np.concatenate([ties, np.nextafter(ties, dtype(-9)), np.nextafter(ties, dtype(9))])
-    want = [6, 2, 2, 1, 1, 0, 0, 6] + [6, 7, 2, 5, 1, 4, 0, 6] + [7, 2, 5, 1, 4, 0, 6, 7]  # noqa: RUF005
-    assert mj.decide(link, np.tile(y, 50))[:, :24].tolist() == [want, want]
+    at, below, above = [6, 2, 2, 1, 1, 0, 0, 6], [6, 7, 2, 5, 1, 4, 0, 6], [7, 2, 5, 1, 4, 0, 6, 7]
+    assert mj.decide(link, np.tile(y, 50))[:, :24].tolist() == [at + below + above] * 2
 
 
-@pytest.mark.parametrize("order", [2, 7, pytest.param(70, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [7, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 70))])
 def test_decisions_on_random_links_maximise_the_density(order):
     rng = np.random.default_rng(order)
     y = exact(rng.uniform(-1, 1, 5000))
@@ -88,6 +93,7 @@ def test_decisions_on_random_links_maximise_the_density(order):
         assert (logs.max(1) - logs[np.arange(len(y)), decided]).max() < 2e-5
 
 
+@PRECISIONS
 def test_a_vanishing_sigma_or_a_huge_modulus_keeps_signs_and_decisions(dtype):
     y, priors = exact(np.linspace(-3.9, 3.9, 16)), CONSTELLATIONS["shaped"][1]
     symbols, bit_llrs = np.arange(8) - 3.5, functools.partial(mj.bit_llrs, labels=LABELS)
