@@ -122,7 +122,7 @@ def _two_images_suffice(link: Link) -> Array:
 
 
 def _likelihoods(link: Link, y: Array, usual: bool) -> _Likelihoods:
-    """`usual` promises noise that is neither wide nor vanishing, which spares two steps."""
+    """`usual` promises noise that is neither wide nor vanishing, which spares some steps."""
     symbols, sent = _symbols_first(link.symbols), _symbols_first(link.priors) > 0
     delta, sigma = link.delta[None], link.sigma[None]
     rough = jnp.abs(y[None] - symbols)
@@ -138,7 +138,9 @@ def _likelihoods(link: Link, y: Array, usual: bool) -> _Likelihoods:
     turned = overshoot > 0
     high, low = jnp.where(turned, period - high, high), jnp.where(turned, -low, low)
 
-    rate = jnp.minimum((period * scale) * (scale * _LOG2_E), jnp.finfo(y.dtype).max)  # No inf · 0.
+    rate = (period * scale) * (scale * _LOG2_E)
+    if not usual:
+        rate = smaller(jnp.full_like(rate, jnp.finfo(y.dtype).max), rate)  # Never inf · 0.
     correction = quick_exp2(rate * jnp.where(turned, -overshoot, overshoot))
     excess = (high - nearest) + low
     if not usual:

@@ -18,7 +18,7 @@ Formula = Callable[[Link, Array], Array]
 """From links of shape (L, 1) and their samples (L, S) to results (L, S, ...)."""
 _Tree = TypeVar("_Tree")
 
-CPU_TERMS = 2**17
+CPU_TERMS = 2**18
 """Samples × symbols in a tile that stays in a CPU's cache, and is worth sharing among its cores."""
 _LEAST_TERMS = 2**13
 _ACCELERATOR_TERMS = 2**26
