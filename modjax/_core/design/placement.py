@@ -22,6 +22,7 @@ from modjax._core.link.link import (
 from modjax._core.numerics import checks
 from modjax._core.numerics.logspace import weighted_sum
 from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import POWERS, ArrayLike, Power
 from modjax._core.wrapped.circle import exact_wrap
 from modjax._core.wrapped.units import unit_scale
@@ -154,6 +155,14 @@ def _search(
 ) -> tuple[Descent, Array, Array]:
     """Each link's best descent, which symbols it kept, and whether the limit held it back."""
     symbols, kept = starting_points(key, link, drawn, limit is not None)
+    # A slice takes as many steps as its slowest start, so where steps are dear it holds few links.
+    cost = 8 * symbols.shape[1] * link.order**4
+    return map_in_slices(lambda x: _best_start(*x, max_steps), (link, limit, symbols, kept), cost)
+
+
+def _best_start(
+    link: Link, limit: Array | None, symbols: Array, kept: Array, max_steps: int
+) -> tuple[Descent, Array, Array]:
     links, starts, order = symbols.shape
     link, limit = jax.tree.map(lambda x: jnp.repeat(x, starts, 0), (link, limit))
     kept = kept.reshape(-1, order)
