@@ -32,13 +32,22 @@ def steps() -> dict[str, Work]:
 
 
 def torch_step() -> None:
-    def repeated(step: Work) -> None:
+    import torch
+
+    def repeated(step: Work, threads: int) -> None:
+        torch.set_num_threads(threads)
         for _ in range(STEPS):
             step()
 
-    timings = race({name: partial(repeated, step) for name, step in steps().items()})
+    # So small a step may be quicker on one thread, so each entry gets the better of two settings.
+    entries, most = steps(), torch.get_num_threads()
+    races = [
+        race({name: partial(repeated, step, threads) for name, step in entries.items()})
+        for threads in sorted({1, most})
+    ]
+    seconds = {name: min(timings[name].seconds for timings in races) / STEPS for name in entries}
     print(f"\nA PyTorch step on {SAMPLES} samples, forward and backward, in microseconds")
-    for name, timing in timings.items():
-        print(f"  {name:58}{timing.seconds / STEPS * 1e6:9.0f}")
-    sionna = min(timing.seconds for name, timing in timings.items() if name.startswith("Sionna"))
-    judge("times Sionna's Demapper", sionna / timings[REFERENCE].seconds, least=1)
+    for name, value in seconds.items():
+        print(f"  {name:58}{value * 1e6:9.0f}")
+    sionna = min(value for name, value in seconds.items() if name.startswith("Sionna"))
+    judge("times Sionna's Demapper", sionna / seconds[REFERENCE], least=1)

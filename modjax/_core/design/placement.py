@@ -157,11 +157,11 @@ def _search(
     symbols, kept = starting_points(key, link, drawn, limit is not None)
     # A slice takes as many steps as its slowest start, so where steps are dear it holds few links.
     cost = 8 * symbols.shape[1] * link.order**4
-    return map_in_slices(lambda x: _best_start(*x, max_steps), (link, limit, symbols, kept), cost)
+    return map_in_slices(lambda x: _best_start(max_steps, *x), (link, limit, symbols, kept), cost)
 
 
 def _best_start(
-    link: Link, limit: Array | None, symbols: Array, kept: Array, max_steps: int
+    max_steps: int, link: Link, limit: Array | None, symbols: Array, kept: Array
 ) -> tuple[Descent, Array, Array]:
     links, starts, order = symbols.shape
     link, limit = jax.tree.map(lambda x: jnp.repeat(x, starts, 0), (link, limit))
