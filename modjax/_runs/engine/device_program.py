@@ -35,7 +35,7 @@ def launch_function(kernel: Kernel, plan: Plan) -> Callable[[Any, Array, Array],
             first = (first_unit + (n * units).astype(jnp.int64)).astype(jnp.uint64)
             low, high = start - n * span, stop - n * span
             drawn = jnp.clip(high, 0, span) - jnp.clip(low, 0, span)
-            return drawn, kernel.tile(point, Tile(stream, first, units, low, high))
+            return drawn, kernel.tile(point, Tile(stream, first, units, low, high, plan.job == 1))
 
         if plan.job == 1:
             drawn, added = tile(jnp.int32(0))

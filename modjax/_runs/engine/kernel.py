@@ -27,6 +27,8 @@ class Tile(NamedTuple):
     start: Array
     """Like `stop`, an int32 relative to the tile's first sample."""
     stop: Array
+    alone: bool
+    """Whether it is the only tile of its job, as on a GPU."""
 
     def counters(self) -> Array:
         """The number of each unit in the whole run."""

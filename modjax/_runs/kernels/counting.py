@@ -6,11 +6,11 @@ fuse everything from the counter onward into one vectorised loop.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, Coin, draw
@@ -28,20 +28,29 @@ def prepare(links: PreparedLinks, rules: tuple[FixedRule, ...]) -> tuple[Kernel,
     modem = modems.prepare(links, rules)
     if links.labels is None:
         return SymbolCounting(len(rules), modems.cost(modem)), modem
-    # For even PAM, every rule is the same slicer.
-    kernel = BitCounting(len(rules), 2 * modems.cost(modem), links.order, links.even)
+    kernel = BitCounting(len(rules), 2 * modems.cost(modem), links.order)
     return kernel, (modem, modems.labels_for(links, modem))
+
+
+def counts_rules_together(links: PreparedLinks) -> bool:
+    """A lane has room for the bit errors of one rule, but even PAM's rules are all the same."""
+    return links.labels is None or links.even
+
+
+def folded(lanes: Array, tile: Tile, room: int) -> Array:
+    """Spend a lane's `room` for more tiles on its neighbours, if no tiles will be added.
+
+    A GPU fuses one sum with all that comes before it, but would store the lanes for several.
+    """
+    return lanes.reshape(-1, min(room, tile.units)).sum(-1) if tile.alone else lanes
 
 
 def field_sums(lanes: Array, widths: Sequence[int]) -> Array:
     """Sum each bit field of the lanes, lowest field first."""
-    shifts = np.cumsum([0, *widths]).tolist()
-    fields = [
-        lanes.astype(jnp.int64) >> at & 2**n - 1 for at, n in zip(shifts, widths, strict=False)
-    ]
-    # One reduction. On a GPU, a second would make XLA store the lanes.
-    zeros, axes = [np.int64(0)] * len(fields), [lanes.ndim - 1]
-    return jnp.stack(lax.reduce(fields, zeros, lambda a, b: jax.tree.map(lax.add, a, b), axes), -1)
+    shifts = itertools.accumulate(widths, initial=0)
+    return jnp.stack(
+        [(lanes >> at & 2**n - 1).sum() for n, at in zip(widths, shifts, strict=False)]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,23 +123,19 @@ class BitCounting(_Counting):
     """Wrong bits, wrong symbols, and the squares of each symbol's wrong bits."""
 
     order: int = 4
-    rules_agree: bool = False
 
     def tile(self, point: tuple[Modem, Labels], tile: Tile) -> Array:
         modem, labels = point
 
         def count(sent: Array, y: Array, counts: Array) -> Array:
-            packed = []
-            for rule in range(1 if self.rules_agree else self.rules):
-                # The even modem's slicer gives M at the seam itself.
-                decided = modem.as_index(modem.decide(rule, y)) & (self.order - 1)
-                bits = jnp.where(counts, labels.distance(modem.as_index(sent), decided), 0)
-                low = bits + (jnp.minimum(bits, 1) << 16)
-                packed.append(low.astype(jnp.int64) + ((bits * bits).astype(jnp.int64) << 32))
-            return jnp.stack(packed)
+            # The even modem's slicer gives M at the seam itself.
+            decided = modem.as_index(modem.decide(0, y)) & (self.order - 1)
+            bits = jnp.where(counts, labels.distance(modem.as_index(sent), decided), 0)
+            low = bits + (jnp.minimum(bits, 1) << 20)
+            return low.astype(jnp.int64) + ((bits * bits).astype(jnp.int64) << 40)
 
         looks_up = modems.looks_up(modem) or labels.table is not None
-        return self._sum_over_words(modem, tile, count, looks_up)
+        return folded(self._sum_over_words(modem, tile, count, looks_up), tile, 2**12)
 
     def totals(self, added: Array) -> Array:
-        return jnp.broadcast_to(field_sums(added, (16, 16, 31)), (self.rules, 3))
+        return jnp.broadcast_to(field_sums(added, (20, 20, 23)), (self.rules, 3))

@@ -19,7 +19,7 @@ from modjax._core.numerics.types import AnyArray, FixedRule, HostFloats
 from modjax._core.wrapped.circle import wrap_turns
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import modems
-from modjax._runs.kernels.counting import field_sums
+from modjax._runs.kernels.counting import field_sums, folded
 from modjax._runs.kernels.lookup_tables import Picker, Slicer
 from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.statistics.tally import WEIGHT_STEPS
@@ -101,7 +101,7 @@ class Weighting(Kernel):
             )
             for field, at in ((errors, 0), (first, 8), (second, 35)):
                 packed += field.astype(jnp.int64) << at
-        return packed
+        return folded(packed, tile, 8)
 
     def totals(self, added: Array) -> Array:
         return field_sums(added, (8, 27, 27))[None]

@@ -38,7 +38,9 @@ def tasks_for(
             tally.least_clustering[:, learning] = floor[:, None]
         yield weighted, tasks.copy()
     if fixed and not weighted.all():
-        tasks.append(Task(*counting.prepare(links, tuple(fixed.values())), list(fixed)))
+        together = counting.counts_rules_together(links)
+        for columns in [list(fixed)] if together else [[column] for column in fixed]:
+            tasks.append(Task(*counting.prepare(links, tuple(fixed[n] for n in columns)), columns))
     yield ~weighted, tasks
 
 

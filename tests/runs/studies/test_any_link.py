@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from helpers import assert_binomial, random_links
+from helpers import assert_binomial, cut_up, random_links
 from scipy import special
 
 import modjax as mj
@@ -92,6 +92,16 @@ def test_bit_errors_of_the_estimated_rule_and_of_long_tables():
     link = mj.pam(4, 8.0, 1.0, priors=[0.6, 0.05, 0.3, 0.05])
     learnt = mj.simulate(link, 2e5, rule="estimated", estimator="em", block=10_000, count="bits")
     assert_within_interval(learnt, mj.log_bit_error_probability(link))
+
+
+@pytest.mark.slow
+def test_the_layout_for_gpus_changes_no_count_of_bits():
+    link, labels = mj.pam(1024, 1.0, [1e-4, 9.0]), np.random.default_rng(0).permutation(1024)
+    usual = mj.simulate(link, 1_000_003, count="bits", labels=labels)
+    with cut_up(tile=2**18, job=1, launch=4):
+        again = mj.simulate(link, 1_000_003, count="bits", labels=labels)
+    np.testing.assert_equal(tuple(again), tuple(usual))
+    assert usual.ci_low[1] < 0.501 and usual.ci_high[1] > 0.499
 
 
 def test_intervals_of_bit_errors_cover():
