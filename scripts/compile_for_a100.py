@@ -1,7 +1,7 @@
 """Compile the simulation kernels for an A100, on a machine without a GPU. Nothing is run.
 
     pip install ".[cuda12]"
-    python scripts/compile_for_a100.py
+    python scripts/compile_for_a100.py [KERNEL...]
 
 For one launch of each kernel, it reports the GPU kernels, the loops, the memory, and the
 share of its instructions that compute in float64.
@@ -76,8 +76,10 @@ def float64_share() -> float:
 def main() -> None:
     mesh = jax.sharding.Mesh(np.array([a100()]), ("jobs",))
     print(f"JAX {jax.__version__}")
-    print(f"{'kernel':12}{'samples':>13}{'GPU kernels':>13}{'loops':>7}{'scratch MB':>12}  float64")
+    print(f"{'kernel':16}{'samples':>13}{'GPU kernels':>13}{'loops':>7}{'scratch MB':>12}  float64")
     for name, example in KERNELS.items():
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         with jax.enable_x64(True):
             kernel, points = example()
             plan = devices.fitted(devices.PLANS["gpu"], kernel)
@@ -88,7 +90,7 @@ def main() -> None:
         samples = plan.launch * devices.tile_units(plan, kernel) * kernel.unit
         scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
         print(
-            f"{name:12}{samples:13,}{kernels:13}{text.count(' while('):7}{scratch:12.1f}"
+            f"{name:16}{samples:13,}{kernels:13}{text.count(' while('):7}{scratch:12.1f}"
             f"{float64_share():9.1%}",
             flush=True,
         )

@@ -6,6 +6,7 @@ import modjax as mj
 from modjax._runs.kernels import blocks, counting, importance
 from modjax._runs.kernels.prepared_links import PreparedLinks
 
+INDICES = np.arange(16)
 BOTH = ("map", "ml")
 
 
@@ -25,7 +26,8 @@ def even(labels=None):
 KERNELS = {
     "binary": lambda: counting.prepare(binary(), BOTH),
     "even": lambda: counting.prepare(even(), BOTH),
-    "bits": lambda: counting.prepare(even(np.arange(16)), BOTH),
+    "bits": lambda: counting.prepare(even(INDICES ^ (INDICES >> 1)), BOTH),
+    "other labels": lambda: counting.prepare(even(INDICES), BOTH),
     "table": lambda: counting.prepare(shaped(4), BOTH),
     "long table": lambda: counting.prepare(shaped(64), BOTH),
     "two-step": lambda: blocks.prepare(binary(), 1000, "two-step"),
@@ -33,4 +35,5 @@ KERNELS = {
     "em": lambda: blocks.prepare(binary(), 1000, "em"),
     "em, 64": lambda: blocks.prepare(shaped(64), 1000, "em"),
     "importance": lambda: importance.prepare(binary(), "map")[:2],
+    "importance, 64": lambda: importance.prepare(shaped(64), "map")[:2],
 }

@@ -14,7 +14,7 @@ PYTHON = """#!/bin/sh
 case "$2" in
 venv) echo venv >>"{log}"; rm -rf "$4"; sleep 0.2; mkdir -p "$4/bin"; cp "$0" "$4/bin/python";;
 pip) echo "pip ${{5#{clone}}}" >>"{log}"; sleep 0.2; [ -z "$PIP_FAILS" ] || exit 1
-     printf '#!/bin/sh\\necho ran' >"{clone}/.venv/bin/modjax"; chmod +x "{clone}/.venv/bin/modjax";;
+     cd "{clone}/.venv/bin"; printf '#!/bin/sh\\necho ran' >modjax; chmod +x modjax;;
 *) exec "{python}" "$@";;
 esac
 """

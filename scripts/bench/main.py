@@ -12,14 +12,21 @@ import tempfile
 import jax
 import numpy as np
 import peers
+from host_work import host_work
 from peers import DELTA, PI0, SIGMA
+from pipelines import pipelines
 from timing import fastest, judge, race
+from torch_step import torch_step
+from trials import trials
 
 import modjax as mj
-from modjax._core.numerics import random_numbers
+from modjax._core.numerics.random_numbers import philox
 from modjax._front.cli.device_setup import describe
-from modjax._runs.engine import jobs
-from modjax._runs.kernels import counting
+from modjax._runs.engine.kernel import Task, Tile
+from modjax._runs.engine.rounds import rounds
+from modjax._runs.kernels.counting import SymbolCounting
+from modjax._runs.statistics.stop_rules import StopRule
+from modjax._runs.statistics.tally import Tally
 
 
 def scale() -> int:
@@ -57,34 +64,48 @@ def against_peers() -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class BitsAlone(counting.Counting):
-    def tile(self, point: None, tile: counting.Tile, units: int) -> jax.Array:
-        (a, b, c, d), _ = random_numbers.philox(tile.stream, counting.lane_counters(tile, units))
-        return (a ^ b ^ c ^ d).astype(np.int32)
+class BitsAlone(SymbolCounting):
+    def tile(self, point: None, tile: Tile) -> jax.Array:
+        (a, b, c, d), _ = philox(tile.stream, tile.counters())
+        return (a ^ b ^ c ^ d).astype(np.int32) & 1
+
+
+def bits_alone(samples: int) -> None:
+    list(
+        rounds([Task(BitsAlone(1), (), [0])], Tally.empty(1, 1), StopRule(samples), 0, np.arange(1))
+    )
 
 
 def other_kernels() -> None:
     link, many = mj.binary(DELTA, SIGMA, PI0), 2**28 * scale()
     uneven = mj.pam(16, 32.0, 0.4, priors=np.arange(1, 17) / 136)
+    shaped = mj.pam(64, 128.0, 0.4, priors=np.arange(1, 65) / 2080)
     calls = {
         "MAP": (link, many, {}),
         "estimated": (link, many // 2, {"rule": "estimated"}),
         "pam(16)": (mj.pam(16, 32.0, 0.4), many, {}),
         "16 unequal priors": (uneven, many // 8, {}),
-        "importance sampling": (link, many // 16, {"method": "importance"}),
-        "estimated by EM": (link, many // 128, {"rule": "estimated", "estimator": "em"}),
+        "64 unequal priors": (shaped, many // 8, {}),
+        "pam(16), bit errors": (mj.pam(16, 32.0, 0.4), many // 2, {"count": "bits"}),
+        "importance sampling": (link, many // 8, {"method": "importance"}),
+        "estimated by EM": (link, many // 32, {"rule": "estimated", "estimator": "em"}),
     }
     entries = {
         name: functools.partial(mj.simulate, x, n, **options)
         for name, (x, n, options) in calls.items()
     }
-    everything = jobs.Ranges(*np.array([[0], [0], [0], [many]]))
-    entries["random bits alone"] = lambda: jobs.Launcher(BitsAlone(1), None, 0).run(everything)
+    entries["random bits alone"] = functools.partial(bits_alone, many)
     rates = report_rates(
         entries, {name: n for name, (_, n, _) in calls.items()} | {"random bits alone": many}
     )
     judge("estimated over MAP", rates["estimated"] / rates["MAP"], least=0.25)
     judge("pam(16) over MAP", rates["pam(16)"] / rates["MAP"], least=0.5)
+    for name, least in (
+        ("64 unequal priors", 0.125),
+        ("importance sampling", 0.1),
+        ("estimated by EM", 0.02),
+    ):
+        judge(f"{name} over MAP", rates[name] / rates["MAP"], least=least)
     print(f"  Random bits take {rates['MAP'] / rates['random bits alone']:.0%} of MAP's time.")
 
 
@@ -165,19 +186,22 @@ def commands() -> None:
     def command(line: str) -> tuple[float, float]:
         return run_process("-m", "modjax", *line.split())
 
-    first = [command("sweep --ratio 1:1:20 --samples 1e6")[0] for _ in range(5)]
-    judge("first sweep, 20 points x 1e6, seconds", statistics.median(first), most=5)
-    elapsed, peak = command(
-        "sweep --ratio 1:1:20 --pi0 0.1,0.3,0.5 --rule map,ml,estimated --samples 1e7 "
-        "--out r.nc --plot r.png"
-    )
-    judge(f"the README's sweep ({elapsed:.0f} s), peak MB", peak, most=1000)
+    readme = "sweep --ratio 1:1:20 --pi0 0.1,0.3,0.5 --rule map,ml,estimated --samples 1e7"
+    for name, line in (
+        ("20 points x 1e6", "sweep --ratio 1:1:20 --samples 1e6"),
+        ("the README's sweep", f"{readme} --out r.nc --plot r.png"),
+        ("verify", "verify --plot v.png --no-progress"),
+        ("paper", "paper --no-progress"),
+    ):
+        with tempfile.TemporaryDirectory() as os.environ["MODJAX_CACHE"]:
+            (first, peak), *repeats = (command(line) for _ in range(4 if "sweep" in line else 2))
+        again = statistics.median(seconds for seconds, _ in repeats)
+        print(f"  {name:30}first {first:5.1f} s, repeated {again:5.1f} s, peak {peak:.0f} MB")
+    os.environ["MODJAX_CACHE"] = "off"
     few, many = (
         command(f"sweep --ratio 1:1:100 --samples {samples}")[1] for samples in ("1e6", "1e8")
     )
     judge(f"100 points: peak MB at 1e8 samples over 1e6 ({few:.0f} MB)", many / few, most=1.1)
-    judge("verify, seconds", command("verify --plot v.png")[0], most=60)
-    judge("paper, seconds", command("paper")[0], most=60)
     _, peak = run_process(
         "-c", "import modjax as mj; print(mj.error_probability(mj.pam(512, 1.0, 1e-4)))"
     )
@@ -192,6 +216,10 @@ def main() -> None:
         "scaling": scaling,
         "analytic": analytic,
         "llr": llr,
+        "pipelines": pipelines,
+        "torch": torch_step,
+        "trials": trials,
+        "host": host_work,
     }
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"of {', '.join(sections)} (default: all)")

@@ -1,4 +1,4 @@
-"""A user's trial under `monte_carlo`, beside Sionna's `sim_ber` on the same job without the wrap."""
+"""A user's trial under `monte_carlo`, beside Sionna's `sim_ber` on that job without the wrap."""
 
 import functools
 import math

@@ -26,10 +26,13 @@ _Count = Callable[[Array, Array, Array], Array]
 
 def prepare(links: PreparedLinks, rules: tuple[FixedRule, ...]) -> tuple[Kernel, object]:
     modem = modems.prepare(links, rules)
-    if links.labels is None:
-        return SymbolCounting(len(rules), modems.cost(modem)), modem
-    kernel = BitCounting(len(rules), 2 * modems.cost(modem), links.order)
-    return kernel, (modem, modems.labels_for(links, modem))
+    labels, table = modems.labels_for(links, modem), isinstance(modem, modems.TableModem)
+    scratch = modems.scratch(
+        modem.slicers[0] if isinstance(modem, modems.TableModem) else None, labels
+    )
+    if labels is None:
+        return SymbolCounting(len(rules), 8 if table else 1, scratch), modem
+    return BitCounting(len(rules), 16 if table else 2, scratch, links.order), (modem, labels)
 
 
 def counts_rules_together(links: PreparedLinks) -> bool:
@@ -57,9 +60,10 @@ def field_sums(lanes: Array, widths: Sequence[int]) -> Array:
 class _Counting(Kernel):
     rules: int
     cost: int = 1
+    scratch: int = 0
     unit = SAMPLES_PER_COUNTER
 
-    def _sum_over_words(self, modem: Modem, tile: Tile, count: _Count, looks_up: bool) -> Array:
+    def _sum_over_words(self, modem: Modem, tile: Tile, count: _Count) -> Array:
         """Add up `count` over the four samples of each counter."""
         first_sample = lax.iota(jnp.int32, tile.units) * self.unit
 
@@ -73,7 +77,7 @@ class _Counting(Kernel):
         def staged() -> Array:
             return _in_stages(draw(tile.stream, tile.counters()), of_word)
 
-        return lax.platform_dependent(cpu=staged, default=fused) if looks_up else fused()
+        return lax.platform_dependent(cpu=staged, default=fused) if self.scratch else fused()
 
 
 def _in_stages(samples: list[tuple[Coin, Array]], of_word: Callable[..., Array]) -> Array:
@@ -109,7 +113,7 @@ class SymbolCounting(_Counting):
                 packed += wrong.astype(jnp.int32) << (16 * rule)
             return packed
 
-        return self._sum_over_words(point, tile, count, modems.looks_up(point))
+        return self._sum_over_words(point, tile, count)
 
     def totals(self, added: Array) -> Array:
         wide = added.astype(jnp.int64)
@@ -134,8 +138,7 @@ class BitCounting(_Counting):
             low = bits + (jnp.minimum(bits, 1) << 20)
             return low.astype(jnp.int64) + ((bits * bits).astype(jnp.int64) << 40)
 
-        looks_up = modems.looks_up(modem) or labels.table is not None
-        return folded(self._sum_over_words(modem, tile, count, looks_up), tile, 2**12)
+        return folded(self._sum_over_words(modem, tile, count), tile, 2**12)
 
     def totals(self, added: Array) -> Array:
         return jnp.broadcast_to(field_sums(added, (20, 20, 23)), (self.rules, 3))

@@ -77,13 +77,15 @@ def prepare(links: PreparedLinks, rule: FixedRule) -> tuple[Kernel, Proposal, Ho
         Slicer.of(*regions),
         modems.labels_for(links),
     )
-    return Weighting(), proposal, log_total + math.log(PEAK)
+    kernel = Weighting(2 * modems.scratch(proposal.slicer, proposal.labels))
+    return kernel, proposal, log_total + math.log(PEAK)
 
 
 @dataclasses.dataclass(frozen=True)
 class Weighting(Kernel):
     """Draws shifted noise, wraps, decides, and sums the weights of the errors."""
 
+    scratch: int = 0
     unit = 2
     cost = 16
 

@@ -114,9 +114,7 @@ def labels_for(links: PreparedLinks, modem: Modem | None = None) -> Labels | Non
     return Labels.of(np.broadcast_to(links.labels, links.positions.shape))
 
 
-def looks_up(modem: Modem) -> bool:
-    return isinstance(modem, TableModem) and modem.slicers[0].starts.halvings > 0
-
-
-def cost(modem: Modem) -> int:
-    return 8 if isinstance(modem, TableModem) else 1
+def scratch(slicer: Slicer | None, labels: Labels | None) -> int:
+    """A kernel's `scratch`. XLA stores what goes into a look-up, and fuses everything else."""
+    looks_up = (slicer and slicer.starts.halvings) or (labels and labels.table is not None)
+    return 32 if looks_up else 0
