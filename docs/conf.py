@@ -26,6 +26,21 @@ html_theme, html_title, html_show_copyright = "furo", f"modjax {release}", False
 html_math_renderer = "mathml"
 
 
+_TEX = {
+    "Σ": r"\sum",
+    "∫": r"\int",
+    "½": r"\tfrac{1}{2}",
+    "·": r"\cdot",
+    "…": r"\dots",
+    "≥": r"\ge",
+    "≤": r"\le",
+    "−": "-",
+    "⌊": r"\lfloor",
+    "⌋": r"\rfloor",
+    ", ": ",\\",
+}
+
+
 def add_directives(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
         # The README's own links give the order of the pages.
@@ -71,8 +86,8 @@ def _as_tex(formula: str) -> str:
     formula = re.sub(r"(?<=[πhH])[01]", script("_"), formula)
     formula = re.sub("[₀-₎ᵢⱼₖₙₘ]+", script("_"), formula)
     formula = re.sub("[²³¹⁰-ⁿ]+", script("^"), formula)
-    for plain, tex in (("Σ", r"\sum "), ("∫", r"\int "), ("½", r"\tfrac{1}{2}"), (", ", r",\ ")):
-        formula = formula.replace(plain, tex)
+    for plain, tex in _TEX.items():
+        formula = formula.replace(plain, f"{tex} ")
     return formula
 
 
