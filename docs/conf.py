@@ -22,6 +22,7 @@ default_role, toc_object_entries_show_parents = "literal", "hide"
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 nb_execution_mode = "off"  # The tests run the notebooks.
 autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+napoleon_attr_annotations = False
 html_theme, html_title, html_show_copyright = "furo", f"modjax {release}", False
 html_math_renderer = "mathml"
 

@@ -4,6 +4,7 @@
 NumPy. Numbers travel as tensors, so that a new value compiles nothing.
 """
 
+import warnings
 from typing import Any
 
 import jax
@@ -57,16 +58,16 @@ def call(function: str, /, **arguments: object) -> Tensor:
 
 
 def require_link(name: str, link: object) -> None:
-    if isinstance(link, Deferred):
-        return
-    problem = f"{name} must be a modjax.torch.Link, got "
-    if isinstance(link, mj.Link):
-        raise TypeError(
-            f"{problem}a modjax.Link, which holds JAX arrays; make it with modjax.torch, or "
-            "convert it with modjax.torch.Link(link.symbols, link.priors, link.delta, link.sigma)"
+    if isinstance(link, mj.Link):  # Not an error, since programs for modjax 0.1 may do this.
+        warnings.warn(
+            f"{name} is a modjax.Link, which holds JAX arrays, and not a modjax.torch.Link: no "
+            "gradient reaches it, and it cannot be compiled; make it with modjax.torch, or convert "
+            "it with modjax.torch.Link(link.symbols, link.priors, link.delta, link.sigma)",
+            stacklevel=2,
         )
-    remedy = "; call the module to get its link" if isinstance(link, torch.nn.Module) else ""
-    raise TypeError(f"{problem}{type(link).__name__}{remedy}")
+    elif not isinstance(link, Deferred):
+        remedy = "; call the module to get its link" if isinstance(link, torch.nn.Module) else ""
+        raise TypeError(f"{name} must be a modjax.torch.Link, got {type(link).__name__}{remedy}")
 
 
 class _Operands:
@@ -102,6 +103,9 @@ class _Operands:
     def argument(self, name: str, value: Any) -> Node:
         if name == "link" or (name == "receiver" and value is not None):
             require_link(name, value)
+            if isinstance(value, mj.Link):
+                fields = ("symbols", "priors", "delta", "sigma")
+                return self.call("Link", {field: getattr(value, field) for field in fields})
             return self.call(value._function, value._arguments)
         if name == "key":
             return self.key(value)

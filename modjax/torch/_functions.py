@@ -241,5 +241,5 @@ def simulate(
     arguments, options = jax.tree.map(
         converted, ((link, samples, seed, rule, block, method), options)
     )
-    with jax.enable_x64(link.delta.dtype == torch.float64):
+    with jax.enable_x64(link.delta.dtype.itemsize == 8):
         return mj.simulate(*arguments, **options)

@@ -118,8 +118,9 @@ def test_pickles_of_the_first_release_load():
 
 
 def test_the_two_kinds_of_link_are_told_apart():
-    with pytest.raises(TypeError, match=r"must be a modjax\.torch\.Link, got a modjax\.Link"):
-        mt.llr(mj.binary(5.0, 1.0), Y)
+    with pytest.warns(UserWarning, match=r"is a modjax\.Link, .* not a modjax\.torch\.Link"):
+        assert_close(mt.llr(mj.binary(5.0, 1.0), Y), mt.llr(mt.binary(5.0, 1.0), Y))
+        assert mt.simulate(mj.binary(5.0, 0.01), 10).errors == 0
     with pytest.raises(TypeError, match=r"must be a modjax\.Link, got .*modjax\.torch\.Link"):
         mj.llr(mt.binary(5.0, 1.0), 0.3)
     with pytest.raises(TypeError, match="call the module"):
