@@ -94,7 +94,8 @@ def _as_tex(formula: str) -> str:
 
 def write_mathml(translator: Any, node: nodes.Element) -> None:
     """Browsers draw MathML by themselves, so the site needs nothing from the network."""
-    translator.body.append(tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block)))
+    mathml = tex2mathml(node.astext(), as_block=(block := isinstance(node, nodes.math_block)))
+    translator.body.append(f'<div style="padding: 0.4em 0">{mathml}</div>' if block else mathml)
     raise nodes.SkipNode
 
 

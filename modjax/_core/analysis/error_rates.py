@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
-from modjax._core.analysis.crossovers import at_optimum, log_costs, log_crossovers
+from modjax._core.analysis.confusion_probabilities import at_optimum, log_costs, log_crossovers
 from modjax._core.detection.crossings import Split, split_circle
 from modjax._core.detection.regions import Envelope, envelope
 from modjax._core.detection.soft_outputs import log_odds
@@ -18,7 +18,7 @@ from modjax._core.link.link import (
     require_binary,
     with_equal_priors,
 )
-from modjax._core.link.receivers import checked_pair, flat_pair, is_valid_pair
+from modjax._core.link.mismatch import checked_pair, flat_pair, is_valid_pair
 from modjax._core.numerics import checks
 from modjax._core.numerics.logspace import weighted_sum
 from modjax._core.numerics.meshes import entry_point

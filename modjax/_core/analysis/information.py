@@ -12,7 +12,7 @@ from jax import Array, lax
 from modjax._core.link.batches import flattened, rescaled
 from modjax._core.link.labels import checked_labels, is_permutation, label_bits
 from modjax._core.link.link import Link, checked, is_valid
-from modjax._core.link.receivers import checked_pair, flat_pair, is_valid_pair
+from modjax._core.link.mismatch import checked_pair, flat_pair, is_valid_pair
 from modjax._core.numerics import checks
 from modjax._core.numerics.logspace import safe_log, weighted_sum
 from modjax._core.numerics.meshes import entry_point

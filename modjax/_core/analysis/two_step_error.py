@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.analysis.crossovers import log_crossovers, log_ml_error
+from modjax._core.analysis.confusion_probabilities import log_crossovers, log_ml_error
 from modjax._core.detection.crossings import split_circle
 from modjax._core.detection.soft_outputs import log_odds
 from modjax._core.link.link import Link

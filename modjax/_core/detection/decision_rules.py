@@ -10,10 +10,10 @@ from modjax._core.detection.soft_outputs import binary_evidence, evidence, log_o
 from modjax._core.detection.symbol_sums import best
 from modjax._core.detection.thresholds import thresholds
 from modjax._core.link.link import Link, assemble
-from modjax._core.link.tiles import by_rows, in_tiles, seeing_whole_batch
+from modjax._core.link.sample_tiles import by_rows, in_tiles, seeing_whole_batch
 from modjax._core.numerics import checks
-from modjax._core.numerics.fusion import shortcut
-from modjax._core.numerics.steps import step_function
+from modjax._core.numerics.compiler_hints import shortcut
+from modjax._core.numerics.step_functions import step_function
 from modjax._core.wrapped.density_series import deciding_sigma
 
 

@@ -15,8 +15,7 @@ from jax import Array, lax
 
 from modjax._core.detection.symbol_sums import Weights
 from modjax._core.link.link import Link
-from modjax._core.numerics.exact_sum import two_sum
-from modjax._core.numerics.fusion import (
+from modjax._core.numerics.compiler_hints import (
     by_halves,
     cotangents_together,
     larger,
@@ -24,6 +23,7 @@ from modjax._core.numerics.fusion import (
     smaller,
     together,
 )
+from modjax._core.numerics.exact_sum import two_sum
 from modjax._core.numerics.logspace import safe_log
 from modjax._core.numerics.polynomials import (
     exp2_of_fraction,

@@ -17,9 +17,9 @@ from modjax._core.link.link import (
     require_binary,
     with_symbols,
 )
-from modjax._core.link.tiles import per_sample
+from modjax._core.link.sample_tiles import per_sample
 from modjax._core.numerics import checks
-from modjax._core.numerics.fusion import apart, cotangents_together, together
+from modjax._core.numerics.compiler_hints import apart, cotangents_together, together
 from modjax._core.numerics.logspace import safe_log
 from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ArrayLike

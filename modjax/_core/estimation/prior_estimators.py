@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
-from modjax._core.analysis.crossovers import log_crossovers, log_ml_error
+from modjax._core.analysis.confusion_probabilities import log_crossovers, log_ml_error
 from modjax._core.analysis.information import noise_quadrature
 from modjax._core.detection.crossings import split_circle
 from modjax._core.detection.decision_rules import map_decision

@@ -10,10 +10,10 @@ from jax import Array, lax
 from modjax._core.link.batches import aligned
 from modjax._core.link.link import Link, checked, checked_samples, is_valid, require_broadcast
 from modjax._core.numerics import checks, noise
-from modjax._core.numerics.fusion import shortcut
+from modjax._core.numerics.compiler_hints import shortcut
 from modjax._core.numerics.labelled_axes import axes_of
 from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.steps import pick, step_function
+from modjax._core.numerics.step_functions import pick, step_function
 from modjax._core.numerics.types import ArrayLike
 from modjax._core.wrapped.circle import exact_wrap, fold, nearest_image
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from modjax._core.link.fields import MAX_ORDER, even_symbols, widened_priors
+from modjax._core.link.field_checks import MAX_ORDER, even_symbols, widened_priors
 from modjax._core.link.link import Link, labelled
 from modjax._core.numerics import arrays, checks, meshes
 from modjax._core.numerics.labelled_axes import axes_of, common_axes

@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 
 from modjax._core.link import parameters as free
-from modjax._core.link.description import describe
-from modjax._core.link.fields import MAX_ORDER as MAX_ORDER
-from modjax._core.link.fields import (
+from modjax._core.link.field_checks import MAX_ORDER as MAX_ORDER
+from modjax._core.link.field_checks import (
     batch_shape,
     broadcast,
     checked_fields,
     sums_to_one,
     unless_swapped,
 )
+from modjax._core.link.printing import describe
 from modjax._core.numerics import arrays, checks, meshes
 from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
 from modjax._core.numerics.types import AnyArray, ArrayLike

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from modjax._core.numerics import arrays, checks, random_numbers
-from modjax._core.numerics.fusion import apart, together
+from modjax._core.numerics.compiler_hints import apart, together
 from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.random_numbers import Coin, Words, fine_uniform
 from modjax._core.numerics.types import ArrayLike, EitherArray

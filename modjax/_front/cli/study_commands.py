@@ -11,7 +11,7 @@ from modjax._core.link.constellations import pam
 from modjax._core.link.link import Link
 from modjax._front.cli import device_setup
 from modjax._front.cli.table import format_table
-from modjax._front.cli.trial_files import load_trial
+from modjax._front.cli.trial_loading import load_trial
 from modjax._front.plots import style
 from modjax._front.plots.plot import save_plot
 from modjax._runs.engine import joining, processes

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from modjax._core.numerics.types import HostArray
+from modjax._front.plots.axis_roles import Selection, View
 from modjax._front.plots.style import COLOURS, column_style, side_by_side
-from modjax._front.plots.view import Selection, View
 
 if TYPE_CHECKING:
     import xarray

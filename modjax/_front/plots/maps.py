@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from modjax._front.plots.axis_roles import Selection, View
 from modjax._front.plots.curves import label_exponents
-from modjax._front.plots.view import Selection, View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from modjax._front.plots import curves, maps
+from modjax._front.plots.axis_roles import View
 from modjax._front.plots.style import drawing
-from modjax._front.plots.view import View
 from modjax._runs.storage import file_formats
 from modjax._runs.storage.migrations import up_to_date
 

@@ -12,7 +12,7 @@ from modjax._core.numerics.random_numbers import round_keys
 from modjax._core.numerics.types import HostCounts
 from modjax._runs.engine import devices, shares
 from modjax._runs.engine.device_program import compile_launch
-from modjax._runs.engine.host_calls import bucket, own_settings, pad
+from modjax._runs.engine.jax_on_host import bucket, own_settings, pad
 from modjax._runs.engine.kernel import TOTALS, HostKernel, Kernel, Task
 from modjax._runs.engine.shares import Ranges
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from modjax._core.numerics.types import HostCounts
-from modjax._runs.engine.host_calls import own_settings
+from modjax._runs.engine.jax_on_host import own_settings
 
 
 class PeerLostError(RuntimeError):

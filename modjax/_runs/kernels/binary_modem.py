@@ -12,7 +12,7 @@ from modjax._core.link.link import Link
 from modjax._core.numerics.random_numbers import Coin
 from modjax._core.numerics.types import FIXED_RULES, AnyArray, FixedRule
 from modjax._core.wrapped.circle import offset, wrap_turns
-from modjax._runs.engine.host_calls import on_host
+from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.kernels.prepared_links import PreparedLinks
 
 

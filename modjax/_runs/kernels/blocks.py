@@ -18,7 +18,7 @@ from modjax._core.link.link import assemble
 from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, draw
 from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import AnyArray, Estimator, HostFloats
-from modjax._runs.engine.host_calls import on_host
+from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import binary_modem, modems
 from modjax._runs.kernels.binary_modem import BinaryModem, Pair, believed, on_arc, pair

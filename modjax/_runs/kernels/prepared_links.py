@@ -9,7 +9,7 @@ import numpy as np
 from modjax._core.detection.regions import regions_of
 from modjax._core.link.link import Link, assemble
 from modjax._core.numerics.types import AnyArray, FixedRule, HostArray, HostFloats
-from modjax._runs.engine.host_calls import on_host
+from modjax._runs.engine.jax_on_host import on_host
 
 MAX_RATIO = 1e35
 """Of Δ to σ. Much narrower noise, in turns, would underflow in float32."""

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from modjax._core.numerics.random_numbers import philox
 from modjax._core.numerics.types import HostArray, HostCounts
-from modjax._runs.engine.host_calls import own_settings
+from modjax._runs.engine.jax_on_host import own_settings
 from modjax._runs.engine.kernel import HostKernel, Kernel, Tile
 from modjax._runs.kernels import traced_programs
 
@@ -72,6 +72,11 @@ class TracedTrial(Kernel):
         return cls(identity, jax.enable_x64.value, program, outcomes, _as_int64(digest))
 
     @property
+    def calls_python(self) -> bool:
+        """Then the fingerprint misses what that Python does."""
+        return traced_programs.calls_python(self.program)
+
+    @property
     def scratch(self) -> int:
         return 4 * traced_programs.largest_value(self.program)
 
@@ -104,6 +109,8 @@ class HostTrial(HostKernel):
         self._metrics, self.unit = list(flags), len(next(iter(flags.values())))
         self.outcomes = {name: x.shape[1] for name, x in flags.items()}
         self._latest = 0, _errors_by_trial(flags)
+        self.saw_errors = bool(self._latest[1].any())
+        """Without any, the fingerprint says little."""
         sample = repr((self.unit, self.outcomes)).encode() + self._latest[1].tobytes()
         self.fingerprint = _as_int64(hashlib.sha256(sample).digest())
 
@@ -135,7 +142,7 @@ class HostTrial(HostKernel):
         try:
             result = self._trial(seed, **self._point)
         except Exception as error:
-            remedy = f"calling it with the seed {seed} repeats this; mend it or leave the point out"
+            remedy = f"calling it with the seed {seed} repeats this; mend it"
             raise _failure(self._point, error, remedy) from error
         flags = _checked_flags(result, self._point, self._metrics)
         shapes = {name: np.shape(x) for name, x in flags.items()}
@@ -195,12 +202,23 @@ def _remedy_for_tracing(error: Exception, traced: list[str]) -> str:
     on_host = "if it uses NumPy or PyTorch, pass host=True (--host)"
     about_tracers = isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError)
     if not (about_tracers or any(word in str(error).lower() for word in ("trace", "concrete"))):
-        return f"mend it or leave the point out; it is traced by JAX, so {on_host}"
+        return f"mend it; it is traced by JAX, so {on_host}"
     if not traced:
         return f"it cannot be traced; {on_host}"
     return (
         f"it cannot be traced; if it needs a concrete {' or '.join(traced)}, name that axis in "
         f"static= (--static), and {on_host}"
+    )
+
+
+def failure_in_launch(point: Mapping[str, Any], error: Exception) -> TrialError:
+    lines = str(error).strip().splitlines() or [""]
+    # The exception of a callback comes last, after its traceback.
+    cause = lines[-1] if "Traceback" in str(error) else lines[0]
+    return _refusal(
+        point,
+        f"or a later point failed under vmap and jit with {type(error).__name__}: {cause}; "
+        "mend it, or pass host=True (--host)",
     )
 
 

@@ -12,7 +12,7 @@ from modjax._core.link.labels import checked_labels
 from modjax._core.link.link import MAX_ORDER, Link, assemble, checked
 from modjax._core.numerics import checks
 from modjax._core.numerics.types import ArrayLike, HostArray, HostFloats
-from modjax._runs.engine.host_calls import own_settings
+from modjax._runs.engine.jax_on_host import own_settings
 from modjax._runs.kernels.prepared_links import PreparedLinks, is_even
 from modjax._runs.studies.settings import MAX_POINTS, require_concrete
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from modjax._core.numerics.types import FixedRule, HostFlags
-from modjax._runs.engine.host_calls import batch_size
+from modjax._runs.engine.jax_on_host import batch_size
 from modjax._runs.engine.kernel import Task
 from modjax._runs.engine.rounds import Progress, rounds
 from modjax._runs.kernels import blocks, counting, importance, prepared_links

@@ -5,11 +5,11 @@ import numpy as np
 
 from modjax._core.link.batches import flattened
 from modjax._core.link.link import Link
-from modjax._core.link.receivers import checked_pair
+from modjax._core.link.mismatch import checked_pair
 from modjax._core.numerics import checks
 from modjax._core.numerics.types import ArrayLike, Estimator, Method, Number, Rule
 from modjax._runs.engine import processes
-from modjax._runs.engine.host_calls import own_settings
+from modjax._runs.engine.jax_on_host import own_settings
 from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.statistics.summary import Simulation, summarise
 from modjax._runs.statistics.tally import Tally

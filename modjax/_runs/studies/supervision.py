@@ -16,7 +16,7 @@ import numpy as np
 
 from modjax._core.numerics.types import HostArray
 from modjax._runs.engine import devices, processes
-from modjax._runs.engine.rounds import Progress
+from modjax._runs.engine.rounds import MiscountError, Progress
 from modjax._runs.statistics.stop_rules import StopRule
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.storage import datasets, file_formats, resuming
@@ -120,16 +120,28 @@ def supervise(make_study: Callable[[], Study], output: Output) -> "xarray.Datase
     with _caught_signals(bool(checkpoint) or output.command_line) as caught:
         try:
             _work(study, output, caught, lambda: save(checkpoint))
-        except (Stopped, Exception) as error:
-            if checkpoint and processes.index() == 0 and not isinstance(error, _SaveError):
-                if not isinstance(error, Stopped):
-                    save(checkpoint)
-                resume = output.flag("resume")
-                error.add_note(f"progress is saved in {checkpoint}, and {resume} continues it")
+        except Stopped as stop:
+            _note_saved(stop, checkpoint, output)
+            raise
+        except (ValueError, MiscountError, processes.PeerFailedError) as error:
+            processes.in_first(lambda: save(output.path))  # These reach every process at once.
+            _note_saved(error, output.path, output)
+            raise
+        except _SaveError:
+            raise
+        except Exception as error:
+            save(checkpoint)
+            _note_saved(error, checkpoint, output)
             raise
         final = result()
         processes.in_first(lambda: save(output.path, final))
     return final
+
+
+def _note_saved(error: BaseException, path: Path | None, output: Output) -> None:
+    if path and processes.index() == 0:
+        resume = f", and {output.flag('resume')} continues it" if output.checkpoint else ""
+        error.add_note(f"progress is saved in {path}{resume}")
 
 
 def require_agreement(settings: Mapping[str, Any], arrays: Mapping[str, HostArray]) -> None:

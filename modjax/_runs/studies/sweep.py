@@ -21,7 +21,7 @@ from modjax._core.numerics.types import (
     Number,
     Rule,
 )
-from modjax._runs.engine.host_calls import on_host
+from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.engine.rounds import Progress
 from modjax._runs.kernels.blocks import two_step_theory
 from modjax._runs.kernels.prepared_links import PreparedLinks

@@ -181,13 +181,48 @@ def test_a_changed_trial_is_not_resumed(tmp_path, host, other_release):
     assert run(200, comment='"""A docstring."""  # And a comment.').trials.item() == 200
 
 
-def test_a_host_trial_that_reads_changed_state_is_not_resumed(tmp_path):
-    settings = {"p": 0.1}
-    run = functools.partial(mj.monte_carlo, lambda s: host_coins(s, settings["p"]), host=True)
-    run(trials=50, out=tmp_path / "r.nc")
-    settings["p"] = 0.4
-    with pytest.raises(ValueError, match="the trial has changed"):
-        run(trials=90, out=tmp_path / "r.nc", resume=True)
+def test_a_trial_that_reads_changed_state_is_not_resumed(tmp_path, monkeypatch):
+    def refuse(trial, change, host=True, **attrs):
+        path = tmp_path / f"{trial.__name__}.nc"
+        files.save(mj.monte_carlo(trial, trials=50, host=host).assign_attrs(attrs), path)
+        change()
+        with pytest.raises(ValueError, match="has changed"):
+            mj.monte_carlo(trial, trials=90, host=host, out=path, resume=True)
+
+    def rare(seed):  # Its first call shows no errors either way.
+        return host_coins(seed, settings["p"][0])
+
+    def hidden(seed):
+        return host_coins(seed, float(os.environ["SETTING"]) / 10)
+
+    def longer(key):
+        return jnp.ones(int(os.environ["SETTING"]), bool)
+
+    def calling(key):
+        return jax.pure_callback(lambda: np.bool_(settings["p"][0] > 1), np.True_)
+
+    settings = {"p": [1e-9]}
+    monkeypatch.setenv("SETTING", "1")
+    refuse(rare, lambda: settings.update(p=[1e-8]))
+    refuse(calling, lambda: settings.update(p=[2]), host=False)
+    refuse(hidden, lambda: monkeypatch.setenv("SETTING", "4"))
+    refuse(longer, lambda: monkeypatch.setenv("SETTING", "5"), host=False, jax_version="0.1.0")
+
+
+def test_a_trial_that_was_mended_after_it_failed_resumes(tmp_path):
+    def broken(seed, p):
+        return host_coins(seed, p if p < 0.2 else None)
+
+    run = functools.partial(mj.monte_carlo, over={"p": [0.1, 0.2]}, trials=99, host=True)
+    for name in ("r.csv", "r.nc"):
+        with pytest.raises(ValueError, match=f"(?s)TypeError.*saved in .*{name}"):
+            run(broken, out=tmp_path / name)
+    assert "0.1,ber,99," in (tmp_path / "r.csv").read_text()
+    with pytest.raises(ValueError, match="has changed"):
+        run(lambda seed, p: host_coins(seed, 2 * p), out=tmp_path / "r.nc", resume=True)
+    xarray.testing.assert_identical(
+        run(host_coins, out=tmp_path / "r.nc", resume=True), run(host_coins)
+    )
 
 
 @pytest.mark.parametrize(
@@ -198,6 +233,7 @@ def test_a_host_trial_that_reads_changed_state_is_not_resumed(tmp_path):
         (False, lambda key: jax.random.uniform(key), "returned float32.*boolean array"),
         (False, lambda key: {"other": True}, r"return the metrics \['error'\] at every point"),
         (False, lambda key: jnp.zeros(0, bool), "returned 0 values"),
+        (False, lambda key: jax.pure_callback(len, np.True_, key[None] == key), "under vmap"),
         (False, lambda key: None, "returned NoneType"),
         (True, lambda seed: [][0], r"raised IndexError.*the seed \d+ repeats this"),
         (True, lambda seed: np.zeros(3, int), "returned int64"),

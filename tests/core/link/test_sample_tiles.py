@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import modjax as mj
-from modjax._core.link import tiles
+from modjax._core.link import sample_tiles as tiles
 from modjax._core.link.batches import aligned
 
 

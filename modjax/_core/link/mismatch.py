@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from modjax._core.link.batches import flattened, rescaled, scaled
-from modjax._core.link.fields import broadcast
+from modjax._core.link.field_checks import broadcast
 from modjax._core.link.link import Link, as_type, assemble, batch_axes, checked, is_valid
 from modjax._core.numerics import checks
 from modjax._core.numerics.labelled_axes import common_axes
