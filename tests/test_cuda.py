@@ -20,6 +20,7 @@ def lowered(function, *arguments):
 
 
 @pytest.mark.parametrize("name", EVERY_PATH)
+@pytest.mark.slow
 def test_functions_and_their_gradients_lower(name):
     def total(link, y):
         leaves = jax.tree.leaves(EVERY_PATH[name](link, y))

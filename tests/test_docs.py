@@ -55,6 +55,7 @@ def test_the_bridges_docstring():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.slow
 def test_python_examples(page, capsys, tmp_path, monkeypatch):
     """A comment after `print(...)` is what it prints."""
     monkeypatch.chdir(tmp_path)
@@ -72,6 +73,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+@pytest.mark.slow
 def test_commands(page, modjax):
     for line in commands(page):
         if line in (VERIFY, PAPER):  # test_paper.py runs these.

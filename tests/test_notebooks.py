@@ -7,6 +7,7 @@ pytest.importorskip("nbclient")
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_a_notebook_runs_and_is_stored_with_its_outputs(path):
     """Each notebook asserts its own conclusions."""
     assert '"image/png"' in path.read_text()

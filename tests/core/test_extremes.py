@@ -19,6 +19,7 @@ def huge(dtype):
 
 
 @CONSTELLATIONS
+@pytest.mark.slow
 def test_a_vanishing_sigma_gives_a_noiseless_channel(dtype, symbols, priors):
     link = mj.Link(symbols, priors, 2.0 * len(symbols), 1 / huge(dtype))
     np.testing.assert_array_equal(mj.error_probability(link), 0)

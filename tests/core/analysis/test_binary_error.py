@@ -61,6 +61,7 @@ def reference(rule):
 
 
 @pytest.mark.parametrize("rule", RECEIVERS)
+@pytest.mark.slow
 def test_log_pe_and_two_derivatives_match_mpmath(dtype, rule):
     def log_pe(point):
         if rule == "mismatched":
@@ -151,6 +152,7 @@ def test_estimated_rule_matches_mpmath(dtype, block):
     assert_close(got, two_step_reference(block), "integral")
 
 
+@pytest.mark.slow
 def test_estimated_rule_has_right_derivatives(x64):
     def log_pe(pi0, sigma):
         return mj.log_error_probability(mj.binary(5.0, sigma, pi0, -1.0, 1.25), "estimated", 5)

@@ -96,6 +96,7 @@ def path_reference(bits):
     return oracle.derivatives(log_rate, [0], [1])
 
 
+@pytest.mark.slow
 def test_symbol_error_has_two_right_derivatives(dtype):
     slope = jax.grad(lambda t: mj.log_error_probability(mj.Link(*moved(LINKS[2], t))))
     first, second = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.0)
@@ -116,6 +117,7 @@ def test_bit_error_and_regions_follow_their_edges(x64):
     assert_close(np.array(edges), (after - before) / 2e-5, "hessian")
 
 
+@pytest.mark.slow
 def test_a_zero_prior_leaves_gradients_finite(dtype):
     link = mj.Link([0.0, 0.25, 0.5], [0.0, 0.5, 0.5], 1.0, [0.1, 0.001])
 

@@ -69,6 +69,7 @@ def test_a_power_limit(x64):
     assert (average.log_pe <= np.array(best) + 1e-12).all()
 
 
+@pytest.mark.slow
 def test_equal_priors_give_even_spacing(dtype):
     link = mj.pam(6, 12.0, [1.0, 0.4, 0.02])
     found = mj.optimize_symbols(link.replace(symbols=np.zeros(6)), starts=1)
@@ -76,6 +77,7 @@ def test_equal_priors_give_even_spacing(dtype):
     assert np.abs(found.link.symbols - link.symbols).max() < 12 * ACCURACY[dtype]
 
 
+@pytest.mark.slow
 def test_many_symbols_under_a_limit_beat_every_nearby_placement(x64):
     link, limit = mj.pam(3, 6.0, 0.5, priors=[0.2, 0.5, 0.3]), np.array([1.0, 9.0])
     found = mj.optimize_symbols(link, "average", max_power=limit)
@@ -149,6 +151,7 @@ def assert_matches_scipy(priors, sigma, limit, starts, delta=1.0):
     return found
 
 
+@pytest.mark.slow
 def test_a_rare_symbol_is_given_up_in_any_unit():
     priors, sigma, limit = np.array([[0.43, 0.21, 0.08, 0.28]]), np.r_[0.069], np.r_[0.013]
     for delta in (1.0, 2.0**64):

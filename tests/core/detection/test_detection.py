@@ -79,6 +79,7 @@ def test_a_zero_prior_gives_infinities_and_no_nan(dtype):
 
 
 @pytest.mark.parametrize("sigma", [0.4, [[0.4], [0.2]]])
+@pytest.mark.slow
 def test_many_samples_of_many_symbols_fit_in_little_memory(sigma):
     link, gray = mj.pam(256, 512.0, sigma), np.arange(256) ^ (np.arange(256) >> 1)
     indices = np.random.default_rng(0).integers(256, size=17_000)

@@ -140,6 +140,7 @@ def test_cramer_rao_bound_matches_quadrature(dtype):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("count", [1, 6])
+@pytest.mark.slow
 def test_estimates_survive_degenerate_input(dtype, method, count):
     link = mj.binary([5.0, 0.01, 5.0, 1e4, 1.5], 1.0, 0.5, -0.3, [1.0, -0.297, -0.3, 2000.0, 0.4])
     priors = np.asarray(mj.estimate_prior(link, np.full((count, 5), 0.7), method, axis=0))

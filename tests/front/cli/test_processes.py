@@ -61,7 +61,8 @@ def test_a_sweep_survives_every_way_of_stopping_it(tmp_path, modjax):
     finish_early(path, modjax)
 
 
-@pytest.mark.parametrize("devices", [pytest.param(2, marks=pytest.mark.slow), 8])
+@pytest.mark.parametrize("devices", [2, 8])
+@pytest.mark.slow
 def test_device_count_changes_no_count(tmp_path, devices):
     process = start_modjax(
         f"{SWEEP} --samples 3000001 --method auto --out r.nc",

@@ -22,6 +22,7 @@ def searched(found, monkeypatch):
     return found
 
 
+@pytest.mark.slow
 def test_verify_upholds_the_paper_but_for_average_power(modjax, searched):
     status, out, _ = modjax(VERIFY)
     assert status == 0 and len(searched.ratio) >= 1000 * theorems.STARTS
@@ -32,6 +33,7 @@ def test_verify_upholds_the_paper_but_for_average_power(modjax, searched):
     assert imread("landscape.png").std() > 0.1
 
 
+@pytest.mark.slow
 def test_verify_fails_when_the_evidence_does(modjax, searched, monkeypatch):
     monkeypatch.setattr(
         theorems, "search", lambda seed: searched._replace(eigenvalues=-searched.eigenvalues)
@@ -40,6 +42,7 @@ def test_verify_fails_when_the_evidence_does(modjax, searched, monkeypatch):
     assert status == 1 and out.count("FALSE (unexpected)") == 2
 
 
+@pytest.mark.slow
 def test_wrong_claims_are_rejected(x64, found):
     def holds(claimed):
         return theorems.judge_placement("", "", found, ~found.flat, "least_peak", claimed).holds
@@ -50,6 +53,7 @@ def test_wrong_claims_are_rejected(x64, found):
     assert not theorems.lemma_2(seed=0, apart=1 / 3).holds
 
 
+@pytest.mark.slow
 def test_paper_writes_five_figures_and_their_data(modjax):
     assert modjax(PAPER)[0] == 0
     folder = Path("figures")

@@ -37,6 +37,7 @@ def test_plain_intervals_cover(ratio, samples):
 @pytest.mark.parametrize(
     ("ratio", "pi0"), [(1, 0.2), (3, 0.1), (3, 0.3), (5, 0.0), (5, 0.5), (14, 0.002)]
 )
+@pytest.mark.slow
 def test_intervals_cover_for_the_estimated_rule(ratio, pi0):
     for samples in (150, 500, 4000, 40_100):
         result = mj.simulate(copies(ratio, pi0), samples, rule="estimated", block=200)
@@ -46,6 +47,7 @@ def test_intervals_cover_for_the_estimated_rule(ratio, pi0):
 
 
 @pytest.mark.parametrize("estimator", ["iterated", "em"])
+@pytest.mark.slow
 def test_intervals_cover_for_estimators_that_have_no_formula(estimator):
     result = mj.simulate(copies(3, 0.3), 2000, rule="estimated", block=200, estimator=estimator)
     assert coverage(result, np.log(result.estimate.mean())) >= LEAST
@@ -68,6 +70,7 @@ def test_a_binomial_interval_would_not_cover_the_estimated_rule():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_intervals_cover_under_stop_rules(options):
     result = mj.simulate(copies(13, 0.3), 1e12, **options)
     assert coverage(result, log_pe(13, 0.3, options.get("rule", "map"), 200)) >= LEAST

@@ -63,6 +63,7 @@ def test_a_file_that_another_program_is_writing_is_said_to_be_in_use(path, modja
             assert status == 2 and "in use by another program" in err
 
 
+@pytest.mark.slow
 def test_a_version_2_file_opens_plots_and_extends_to_an_unbroken_run(modjax):
     shutil.copy(ROOT / "tests/data/version2_sweep.nc", "r.nc")
     assert modjax("plot r.nc")[0] == 0

@@ -55,6 +55,7 @@ def test_h0_and_h1_are_axes(x64):
     assert mj.sweep(5, h1=0.4).analytic.dims == ("ratio", "pi0", "h1", "rule")
 
 
+@pytest.mark.slow
 def test_a_users_link_keeps_its_symbols_priors_and_modulus(x64):
     link = mj.Link([-3, -0.5, 2], [0.5, 0.2, 0.3], 9, 123.0)
     result = mj.sweep(snr_db=[5, 10, 15, 35], link=link, samples=1e6, method="auto")
@@ -153,6 +154,7 @@ def test_a_receiver_that_is_right_changes_no_count():
     ).all()
 
 
+@pytest.mark.slow
 def test_counts_for_a_seed_are_those_of_format_version_1():
     if jax.default_backend() != "cpu":
         pytest.skip("another kind of processor may round a sample differently")

@@ -66,6 +66,7 @@ def test_a_trial_sees_the_callers_precision_and_is_traced_once_for_each_static_v
     assert len(np.unique(result.errors.sel(p=0.5, size=4))) == 3  # Points are independent.
 
 
+@pytest.mark.slow
 def test_counts_depend_on_the_seed_and_the_point_alone():
     usual = mj.monte_carlo(coins, {"p": [0.2, 0.5]}, 30_001, 5)
     for plan in ({"tile": 64, "job": 5, "launch": 3, "round": 1001}, {"tile": 512, "job": 1}):

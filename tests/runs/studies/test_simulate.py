@@ -27,6 +27,7 @@ def test_binary_simulation_agrees_with_the_formula(dtype, rule):
 
 
 @pytest.mark.parametrize("block", [7, 40_000])
+@pytest.mark.slow
 def test_the_estimated_rule_agrees_with_the_formula(block):
     link = awkward_links() if block < 100 else mj.binary(2.4, 1.0, 0.45)
     result, pe = (
@@ -61,6 +62,7 @@ def test_many_symbols_agree_with_the_formula(make):
         ("estimated", "em"),
     ],
 )
+@pytest.mark.slow
 def test_counts_are_those_of_decide_on_the_same_samples(x64, rule, estimator):
     link, samples, block = mj.binary(4.0, 1.0, 0.75), 4003, 50
     drawn = stream.draw(
@@ -76,6 +78,7 @@ def test_counts_are_those_of_decide_on_the_same_samples(x64, rule, estimator):
     assert mj.simulate(link, samples, 9, rule, block, estimator=estimator).errors == expected
 
 
+@pytest.mark.slow
 def test_em_learns_the_priors_of_many_symbols():
     link = mj.pam(4, 8.0, 1.0, priors=[0.6, 0.05, 0.3, 0.05])
     learnt = mj.simulate(link, 1e5, rule="estimated", estimator="em")
@@ -98,6 +101,7 @@ def test_chunking_changes_no_count(options):
             np.testing.assert_equal(tuple(mj.simulate(link, 70_001, 5, **options)), tuple(usual))
 
 
+@pytest.mark.slow
 def test_counts_beyond_32_bits_and_noise_beyond_five_sigma():
     samples = 2**32 + 1000
     result = mj.simulate(mj.binary(1.0, 0.25 / 5.5), samples)
