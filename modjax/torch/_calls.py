@@ -46,7 +46,9 @@ def call_for_all(function: str, /, **arguments: object) -> tuple[Tensor, ...]:
     node, dtype = ("evaluate", precision, expression), getattr(torch, precision)
     if not torch.compiler.is_compiling():
         floats = torch.tensor(operands.floats, dtype=dtype, device=CPU)
-        return _operator.apply(repr(node), floats, *operands.tensors)
+        y = arguments["y"] if function in ("bit_llrs", "log_posterior") else None
+        samples = y if isinstance(y, Tensor) else None
+        return _operator.apply(repr(node), floats, *operands.tensors, samples=samples)
     # There `torch.tensor` would compile again for each new value, and a product does not.
     one = torch.ones(1, dtype=torch.float64, device=CPU)
     floats = torch.cat([one * value for value in operands.floats] or [one]).to(dtype)

@@ -29,13 +29,19 @@ def apply_in_graph(node: _programs.Node, *tensors: Tensor) -> tuple[Tensor, ...]
 
 
 @torch.compiler.disable  # After a graph break, it would go on to trace JAX.
-def apply(program: str, *tensors: Tensor) -> tuple[Tensor, ...]:
+def apply(program: str, *tensors: Tensor, samples: Tensor | None = None) -> tuple[Tensor, ...]:
+    """`samples` is the tensor, if any, of which each entry gives its own row of the result."""
     # The dispatcher and `torch.func` cost more than a small program, so go round them if we can.
     watched = torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack()
     if watched or not all(type(x) in _PLAIN and not x.is_meta for x in tensors):
         return _Transformable.apply(program, *tensors)
     recorded = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    if recorded or any(unpack_dual(x).tangent is not None for x in tensors):
+    dual = any(unpack_dual(x).tangent is not None for x in tensors)
+    if recorded and not dual:
+        [place, *others] = (n for n, x in enumerate(tensors) if x.requires_grad)
+        if tensors[place] is samples and not others:
+            return (_PerSample.apply(program, place, *tensors),)
+    if recorded or dual:
         return _Direct.apply(program, *tensors)
     return tuple(_kernel.run(program, tensors))
 
@@ -83,6 +89,25 @@ class _Direct(torch.autograd.Function):
         program = _programs.derived("jvp", ctx.program, list(varied))
         slopes = apply(program, *ctx.saved_tensors, *varied.values())
         return tuple(_programs.replaced([None] * ctx.results, ctx.floating, slopes))
+
+
+class _PerSample(torch.autograd.Function):
+    """Finds the slopes along with the result, which spares the backward pass a crossing to JAX."""
+
+    @staticmethod
+    def forward(ctx: Any, program: str, place: int, *tensors: Tensor) -> Tensor:
+        result, ctx.slopes = _kernel.run(_programs.derived("with slopes", program, place), tensors)
+        ctx.place = place
+        _remember(ctx, program, tensors, [result])
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():  # The slopes would be constants to a second derivative.
+            return None, None, *_gradients(ctx, ctx.needs_input_grad[2:], [cotangent])
+        tensors = ctx.saved_tensors
+        gradient = (cotangent * ctx.slopes).sum(-1).sum_to_size(tensors[ctx.place].shape)
+        return None, None, *_programs.replaced([None] * len(tensors), [ctx.place], [gradient])
 
 
 class _Transformable(_Direct):

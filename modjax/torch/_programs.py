@@ -22,6 +22,7 @@ from jax import Array
 
 import modjax as mj
 from modjax._core.numerics.types import AnyArray
+from modjax._runs.engine.jax_on_host import cpu_options
 from modjax.torch._jax_helpers import HELPERS
 
 Node = tuple[Any, ...]
@@ -49,7 +50,10 @@ def is_double(program: str) -> bool:
 
 @functools.lru_cache(_KEPT)
 def compiled(program: str) -> _Function:
-    return jax.jit(_function(parsed(program)))
+    node = parsed(program)
+    # Their sums are short, and quicker without the library that XLA would hand them to.
+    options = cpu_options(3, tested=False) if node[0] == "with slopes" else None
+    return jax.jit(_function(node), compiler_options=options)
 
 
 def can_check(program: str) -> bool:
@@ -62,6 +66,8 @@ def run_with_checks(node: Node, arrays: Sequence[AnyArray], results: list[Array]
     match node:
         case "evaluate", *_:
             return _function(node)(*arrays)
+        case "with slopes", inner, _:
+            run_with_checks(inner, arrays, results)
         case "vmap", inner, axes:
             first = np.asarray(results[0]).reshape(len(results[0]), -1)
             spoilt = int(np.argmin(first.min(1)))  # NumPy takes NaN for the least.
@@ -86,6 +92,8 @@ def _function(node: Node) -> _Function:
             return jax.vmap(_function(inner), axes)
         case "vjp", inner, inputs, wanted:
             return lambda *x: _pull_back(_function(inner), x[:inputs], wanted, list(x[inputs:]))
+        case "with slopes", inner, place:
+            return lambda *x: _with_slopes(_function(inner), x, place)
         case "jvp", inner, varied:
             count = len(varied)
             return lambda *x: _push_forward(_function(inner), x[:-count], varied, x[-count:])
@@ -133,6 +141,13 @@ def _pull_back(
 ) -> list[Array]:
     _, pull = jax.vjp(_restricted(function, inputs, wanted), *(inputs[n] for n in wanted))
     return list(pull(cotangents))
+
+
+def _with_slopes(function: _Function, inputs: Sequence[Array], place: int) -> list[Array]:
+    """The one result, and its slope in an input of which each entry meets only its own."""
+    varied = inputs[place]
+    results = jax.jvp(_restricted(function, inputs, [place]), (varied,), (jnp.ones_like(varied),))
+    return [array for [array] in results]
 
 
 def _push_forward(

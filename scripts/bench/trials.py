@@ -59,7 +59,7 @@ def sionna_settings(exact: bool, frames: int) -> dict[str, Callable[[], float]]:
 
 def trials() -> None:
     pe = math.erfc(1 / SIGMA / math.sqrt(2))
-    for trial, frames, rate, least in ((hard, 2**15, pe, 15), (soft, 2**13, pe / BITS, 10)):
+    for trial, frames, rate, least in ((hard, 2**16, pe, 15), (soft, 2**14, pe / BITS, 10)):
         settings = sionna_settings(trial is soft, few := 256)
         best, _ = fastest(settings)
         run = functools.partial(mj.monte_carlo, trial, {"sigma": SIGMA}, frames, progress=False)

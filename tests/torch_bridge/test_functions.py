@@ -223,3 +223,16 @@ def test_every_function_on_arrays_is_bridged_with_the_same_arguments():
         for name in names - {"sweep", "monte_carlo", "plot", "simulate"}:
             assert arguments(getattr(ours, name)) == arguments(getattr(theirs, name)), name
             assert name in ours.__all__
+
+
+@pytest.mark.parametrize("function", [mt.bit_llrs, mt.log_posterior], ids=["bits", "symbols"])
+def test_a_gradient_to_the_samples_alone(function):
+    link = mt.pam(4, 8.0, torch.tensor([[0.5], [3.0]], dtype=torch.float64), [0.5, 0.0, 0.25, 0.25])
+    y = torch.tensor([-3.9, 0.2, 1.1], dtype=torch.float64, requires_grad=True)
+
+    def finite_part(y):
+        return function(link, y).clamp(min=-1e3)
+
+    assert torch.autograd.gradcheck(finite_part, y) and torch.autograd.gradgradcheck(finite_part, y)
+    with pytest.raises(ValueError, match="y must be finite"):
+        function(link, y / 0)

@@ -26,7 +26,7 @@ class Plan(NamedTuple):
 
 PLANS = {
     # A tile's counters stay in the first-level cache, and each thread loops over its own jobs.
-    "cpu": Plan(tile=2**15, job=2**7, launch=256, round=2**26, scratch=2**21),
+    "cpu": Plan(tile=2**15, job=2**7, launch=256, round=2**26, scratch=2**23),
     # A launch is one reduction, with no loop to wait on the host. Few, large jobs spare the host.
     "gpu": Plan(tile=2**24, job=1, launch=128, round=2**34, scratch=2**28),
 }

@@ -51,13 +51,13 @@ def cpu_options(level: int, tested: bool = True) -> dict[str, Any]:
 
     A program is `tested` if it is known to compile rightly, as a user's own is not.
     """
-    options = {
+    options: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         "xla_cpu_prefer_vector_width": 512,  # XLA leaves AVX-512 unused unless it is asked.
         "xla_cpu_use_fusion_emitters": level > 0,
     }
     if not tested:  # In XLA 0.10.2 this library is quick, but gets some kinds of sum wrong.
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_DOT"
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if _accepts(options):
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}
