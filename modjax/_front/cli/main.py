@@ -29,6 +29,9 @@ from modjax._runs.studies.supervision import Stopped
 def program() -> NoReturn:
     # The collector would search JAX's many lasting objects again and again, and once more at exit.
     gc.freeze()
+    gc.set_threshold(200_000, 20, 20)
+    # A repeated command spends most of its start in tracing and lowering, which this shortens.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     status = main(sys.argv[1:], owns_process=True)
     gc.freeze()
     sys.exit(status)
