@@ -301,5 +301,7 @@ def test_a_version_2_file_extends_to_an_unbroken_run(tmp_path):
     path = tmp_path / "r.nc"
     path.write_bytes((ROOT / "tests/data/version2_trials.nc").read_bytes())
     run = functools.partial(mj.monte_carlo, coins, {"p": [0.01, 0.3], "shape": ["1", "5"]})
-    xarray.testing.assert_allclose(files.load(path), run(1001), rtol=1e-12)
+    # A fingerprint holds for one release of JAX.
+    old, again = (x.drop_vars("state_fingerprint") for x in (files.load(path), run(1001)))
+    xarray.testing.assert_allclose(old, again, rtol=1e-12)
     xarray.testing.assert_equal(run(3000, out=path, resume=True), run(3000))
