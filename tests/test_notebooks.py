@@ -8,8 +8,9 @@ pytest.importorskip("nbclient")
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.slow
-def test_a_notebook_runs_and_is_stored_with_its_outputs(path):
+def test_a_notebook_runs_and_is_stored_with_its_outputs(path, monkeypatch):
     """Each notebook asserts its own conclusions."""
+    monkeypatch.delenv("MPLBACKEND")  # The kernel has its own, which keeps the pictures.
     assert '"image/png"' in path.read_text()
     fresh = runpy.run_path(str(ROOT / "scripts/run_notebooks.py"))["executed"](path)
     outputs = [output for cell in fresh.cells for output in cell.get("outputs", [])]
