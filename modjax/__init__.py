@@ -14,13 +14,13 @@ from modjax._core.design.placement import Placement, optimize_symbols
 from modjax._core.design.precoding import precode
 from modjax._core.detection.regions import Regions, decision_regions
 from modjax._core.detection.soft_outputs import bit_llrs, llr, log_posterior
+from modjax._core.draws.noise import gaussian_noise
 from modjax._core.estimation.decide import decide
 from modjax._core.estimation.prior_estimators import cramer_rao_bound, estimate_prior
 from modjax._core.link.bits import bits_to_indices, indices_to_bits
 from modjax._core.link.channel import modulate, sample, transmit
 from modjax._core.link.constellations import binary, pam, qam
 from modjax._core.link.link import Link
-from modjax._core.numerics.noise import gaussian_noise
 from modjax._core.wrapped.wrap import wrap
 from modjax._front.plots.plot import plot
 from modjax._runs.statistics.summary import Simulation

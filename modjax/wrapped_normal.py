@@ -4,7 +4,7 @@ Positions, `delta` and `sigma` broadcast together, and σ is a standard deviatio
 """
 
 from modjax import _pickling
-from modjax._core.wrapped.wrapped_normal import cdf, log_arc_probability, logpdf, pdf, sample, score
+from modjax._core.verbs.wrapped_normal import cdf, log_arc_probability, logpdf, pdf, sample, score
 
 __all__ = ["cdf", "log_arc_probability", "logpdf", "pdf", "sample", "score"]
 

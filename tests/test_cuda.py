@@ -8,7 +8,7 @@ from calls import EVERY_PATH
 from kernel_examples import KERNELS
 
 import modjax as mj
-from modjax._core.numerics import random_numbers as stream
+from modjax._core.draws import random_numbers as stream
 from modjax._runs.engine import device_program as programs
 from modjax._runs.engine import devices as plans
 

@@ -7,7 +7,8 @@ import sys
 import pytest
 from helpers import ROOT
 
-CORE = ["numerics", "wrapped", "link", "detection", "analysis", "estimation", "design"]
+CORE = ["numerics", "wrapped", "tuned", "draws", "link", "detection", "analysis", "estimation"]
+CORE += ["design", "verbs"]
 RUNS = ["statistics", "engine", "kernels", "storage", "studies"]
 FOLDERS = [
     *(f"_core.{name}" for name in CORE),
@@ -22,7 +23,7 @@ LIBRARIES = {  # A layer may also import those of the layers below it.
     "torch": {"torch"},
 }
 
-LINK = [f"modjax._core.{name}" for name in CORE[2:]]
+LINK = [f"modjax._core.{name}" for name in CORE[4:]]
 FILES = ["modjax._runs.storage", "pathlib", "xarray", "csv", "tempfile"]
 CUTTING = [f"modjax._runs.engine.{x}" for x in ("devices", "shares", "launches", "device_program")]
 MUST_NOT_KNOW = {

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
-from modjax._core.numerics.slicing import BUDGET
+from modjax._core.numerics.libraries import SLICE_TERMS
 from modjax.torch._calls import call_for_all
 from modjax.torch._link import Link
 
@@ -48,7 +48,7 @@ def _weighted_sum(function: _Loss, indices: Tensor, y: Tensor, weights: Tensor) 
 def _symbols_at_once(y: Tensor) -> int:
     """For the nodes of `SymbolRules`. It divides the order, so that JAX compiles for one shape."""
     order, nodes, nodes_in_batch = y.shape[0], y.shape[2], y[0, 0].numel()
-    most = max(1, BUDGET // max(1, nodes * nodes_in_batch))
+    most = max(1, SLICE_TERMS // max(1, nodes * nodes_in_batch))
     return max([size for size in range(1, most + 1) if order % size == 0])
 
 

@@ -22,7 +22,7 @@ from torch_step import torch_step
 from trials import trials
 
 import modjax as mj
-from modjax._core.numerics.random_numbers import philox
+from modjax._core.draws.random_numbers import philox
 from modjax._front.cli.device_setup import describe
 from modjax._runs.engine.kernel import Task, Tile
 from modjax._runs.engine.rounds import rounds

@@ -11,8 +11,8 @@ from jax import Array
 from modjax._core.detection.crossings import Split, split_circle
 from modjax._core.detection.regions import Envelope, arc_starts
 from modjax._core.link.link import Link
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.logspace import weighted_sum
-from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.wrapped.arc_probability import log_arc_probability
 from modjax._core.wrapped.circle import offset
 

@@ -18,9 +18,9 @@ from modjax._core.link.link import Link, checked, is_planar, with_equal_priors
 from modjax._core.link.mismatch import checked_pair, flat_pair, is_valid_pair
 from modjax._core.link.products import required_axis
 from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.logspace import weighted_sum
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import (
     FIXED_RULES,
     RULES,

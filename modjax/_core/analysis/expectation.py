@@ -11,12 +11,12 @@ from modjax._core.link.batches import real_parts, rescaled
 from modjax._core.link.link import Link, checked, is_planar, is_valid
 from modjax._core.numerics import checks
 from modjax._core.numerics.complex_parts import joined, times
-from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.quadrature import gauss_legendre
-from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import ArrayLike
 from modjax._core.wrapped.circle import exact_wrap
-from modjax._core.wrapped.density_series import log_relative_density, noise_reach
+from modjax._core.wrapped.density import log_relative_density, noise_reach
 
 _NODES_PER_PANEL = 64
 _PLANAR_NODES_PER_PANEL = {"float32": 32, "float64": 48}

@@ -22,11 +22,11 @@ from modjax._core.link.link import Link, checked, is_marked_square, is_planar, i
 from modjax._core.link.mismatch import checked_pair, flat_pair, is_valid_pair
 from modjax._core.link.products import by_form
 from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.logspace import safe_log, weighted_sum
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import ArrayLike
-from modjax._core.wrapped import density_series
+from modjax._core.wrapped import density
 from modjax._core.wrapped.circle import offset
 
 _MISMATCHED_NODES = 768
@@ -126,15 +126,15 @@ def _spread(link: Link, priors: Array) -> Array:
 
 def _capacity_nats_of_one(link: Link) -> Array:
     noise, weights = noise_quadrature(link.delta, link.sigma)
-    nats = (weights * density_series.log_relative_density(noise, link.delta, link.sigma)).sum()
+    nats = (weights * density.log_relative_density(noise, link.delta, link.sigma)).sum()
     return _unless_faint(link, nats, 1.0)
 
 
 def _unless_faint(link: Link, nats: Array, spread: Array | float) -> Array:
     """Where rounding would swamp the quadrature, the first term of the series in ρ² is better."""
-    _, _, sigma = density_series.regimes(link.delta, link.sigma)
-    rho_squared = jnp.exp(2 * density_series.log_rho(link.delta, sigma))
-    faint = (link.sigma > density_series.SWITCH * link.delta) & (
+    _, _, sigma = density.regimes(link.delta, link.sigma)
+    rho_squared = density.harmonic(1, link.delta, sigma) ** 2
+    faint = (link.sigma > density.SWITCH * link.delta) & (
         rho_squared < math.sqrt(jnp.finfo(nats.dtype).eps)
     )
     return jnp.where(faint, rho_squared * spread, nats)

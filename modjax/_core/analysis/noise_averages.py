@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from modjax._core.link.link import Link
-from modjax._core.wrapped import density_series
+from modjax._core.wrapped import density
 from modjax._core.wrapped.circle import offset
 
 NODES = 192
@@ -19,8 +19,8 @@ def noise_quadrature(delta: Array, sigma: Array, count: int = NODES) -> tuple[Ar
     died away at both ends.
     """
     places = ((2 * np.arange(count) + 1) / count - 1).astype(delta.dtype)
-    nodes = density_series.noise_reach(delta, sigma) * places
-    return nodes, jax.nn.softmax(density_series.log_relative_density(nodes, delta, sigma))
+    nodes = density.noise_reach(delta, sigma) * places
+    return nodes, jax.nn.softmax(density.log_relative_density(nodes, delta, sigma))
 
 
 def log_likelihoods_around(link: Link, sent: Array, noise: Array) -> tuple[Array, Array]:
@@ -31,5 +31,5 @@ def log_likelihoods_around(link: Link, sent: Array, noise: Array) -> tuple[Array
     spacings = offset(sent[:, None], link.symbols[None], link.delta)
     spacings = jnp.concatenate([jnp.zeros_like(spacings[:, :1]), spacings], 1)
     offsets = offset(spacings[:, None], -noise[None, :, None], link.delta)
-    logs = density_series.log_likelihoods(offsets, link.delta, link.sigma)
+    logs = density.log_densities(offsets, link.delta, link.sigma)
     return logs[..., 0], logs[..., 1:]

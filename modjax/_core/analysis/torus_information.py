@@ -13,7 +13,7 @@ from modjax._core.detection.soft_outputs import ordered_bit_llrs
 from modjax._core.link.batches import real_parts
 from modjax._core.link.link import Link, with_symbols
 from modjax._core.numerics.complex_parts import joined, parts
-from modjax._core.numerics.slicing import map_in_slices
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.wrapped.circle import offset
 
 _MISMATCHED_FACTOR = 3

@@ -12,8 +12,8 @@ from jax import Array
 from modjax._core.design import large_downlink, small_downlink
 from modjax._core.design.noise_budget import relative_noise, require_snr
 from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
-from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ORDERINGS, ArrayLike, Ordering
 
 

@@ -6,8 +6,8 @@ from jax import Array, lax
 from modjax._core.design.downlink import Precoder, method_for
 from modjax._core.numerics import arrays, checks
 from modjax._core.numerics.complex_parts import is_complex
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
-from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ArrayLike
 from modjax._core.wrapped.integers import as_points
 

@@ -11,8 +11,8 @@ from modjax._core.design.noise_budget import relative_noise, require_snr
 from modjax._core.design.precoding import require_taps
 from modjax._core.numerics import checks
 from modjax._core.numerics.complex_parts import times
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
-from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ArrayLike
 
 _LONGEST = 2**14

@@ -14,7 +14,8 @@ from modjax._core.link.batches import aligned, rescaled, scaled
 from modjax._core.link.link import Link, checked, is_planar, is_valid
 from modjax._core.link.products import required_axis
 from modjax._core.numerics import checks
-from modjax._core.numerics.meshes import entry_point, varying_like
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.meshes import varying_like
 from modjax._core.numerics.types import FIXED_RULES, AnyArray, ArrayLike, FixedRule, Rule
 from modjax._core.wrapped.units import unit_scale
 

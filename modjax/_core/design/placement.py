@@ -13,9 +13,9 @@ from modjax._core.link.arguments import checked_with, require_real
 from modjax._core.link.batches import flattened
 from modjax._core.link.link import Link, assemble, checked, is_valid, with_priors, with_symbols
 from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.logspace import weighted_sum
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import POWERS, ArrayLike, Power
 from modjax._core.wrapped.circle import exact_wrap
 from modjax._core.wrapped.units import unit_scale

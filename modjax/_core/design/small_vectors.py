@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics.compiler_hints import larger, together
 from modjax._core.numerics.complex_parts import joined, parts
+from modjax._core.tuned.compiler_hints import larger, together
 
 Entry = list[Array]
 """A number's `parts`."""

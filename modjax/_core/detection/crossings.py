@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from modjax._core.numerics.meshes import varying_like
 from modjax._core.wrapped.circle import forward_gap
-from modjax._core.wrapped.density_series import deciding_sigma, log_density_ratio
+from modjax._core.wrapped.density import deciding_sigma, log_density_ratio
 
 _MAX_STEPS = 60
 

@@ -13,10 +13,10 @@ from modjax._core.detection.thresholds import thresholds
 from modjax._core.link.link import Link, assemble, is_planar
 from modjax._core.link.sample_tiles import by_rows, in_tiles, seeing_whole_batch
 from modjax._core.numerics import checks
-from modjax._core.numerics.compiler_hints import shortcut
 from modjax._core.numerics.complex_parts import parts
-from modjax._core.numerics.step_functions import step_function
-from modjax._core.wrapped.density_series import deciding_sigma
+from modjax._core.tuned.compiler_hints import shortcut
+from modjax._core.tuned.step_functions import step_function
+from modjax._core.wrapped.density import deciding_sigma
 
 
 def decisions(link: Link, y: Array) -> Array:

@@ -19,7 +19,10 @@ from jax import Array, lax
 from modjax._core.detection.symbol_sums import Weights
 from modjax._core.link.batches import real_parts
 from modjax._core.link.link import Link, is_planar
-from modjax._core.numerics.compiler_hints import (
+from modjax._core.numerics.complex_parts import parts
+from modjax._core.numerics.exact_sum import two_sum
+from modjax._core.numerics.logspace import safe_log
+from modjax._core.tuned.compiler_hints import (
     by_halves,
     cotangents_together,
     larger,
@@ -27,16 +30,13 @@ from modjax._core.numerics.compiler_hints import (
     smaller,
     together,
 )
-from modjax._core.numerics.complex_parts import parts
-from modjax._core.numerics.exact_sum import two_sum
-from modjax._core.numerics.logspace import safe_log
-from modjax._core.numerics.polynomials import (
+from modjax._core.tuned.polynomials import (
     exp2_of_fraction,
     log1p_difference,
     quick_exp2,
     reciprocal_near_one,
 )
-from modjax._core.wrapped import density_series
+from modjax._core.wrapped import density
 
 FEW_TERMS = 2**12
 """Samples × symbols up to which a second method is not worth compiling."""
@@ -147,7 +147,7 @@ def _likelihoods(link: Link, y: Array, usual: bool) -> _Likelihoods:
     rough = lax.stop_gradient(smaller(rough, delta - rough) + jnp.where(sent, 0.0, delta))
     [nearest] = together([by_halves(smaller, rough)])
 
-    narrow, image_sigma, _ = density_series.regimes(delta, sigma)
+    narrow, image_sigma, _ = density.regimes(delta, sigma)
     direct, low = two_sum(y[None], -symbols)
     inputs = jnp.broadcast_arrays(direct, delta, jnp.where(narrow, 1 / image_sigma, 0.0))
     direct, period, scale = cotangents_together(inputs)
@@ -164,7 +164,7 @@ def _likelihoods(link: Link, y: Array, usual: bool) -> _Likelihoods:
     if not usual:
         rest = jnp.where(sent, lax.stop_gradient(excess), jnp.inf).min(0, keepdims=True)
         excess, nearest = excess - rest, nearest + rest
-        series = density_series.correction(high + low, delta, sigma)
+        series = density.correction(high + low, delta, sigma)
         correction = jnp.where(_two_images_suffice(link)[None], correction, series)
     total = (high + low) + nearest
     return _Likelihoods((excess * scale) * (total * (scale * (-_LOG2_E / 2))), correction)

@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from modjax._core.detection.likelihoods import relative_log_priors
 from modjax._core.link.link import Link
-from modjax._core.numerics.compiler_hints import smaller, together
 from modjax._core.numerics.complex_parts import parts
 from modjax._core.numerics.meshes import varying_like
+from modjax._core.tuned.compiler_hints import smaller, together
 from modjax._core.wrapped.units import unit_scale
 
 _GROUP = 8

@@ -11,9 +11,9 @@ from modjax._core.link.arguments import require_real
 from modjax._core.link.batches import flattened, rescaled
 from modjax._core.link.link import Link, checked, is_valid, with_equal_priors
 from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.logspace import safe_log
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.slicing import map_in_slices
 from modjax._core.numerics.types import FIXED_RULES, FixedRule, Rule
 from modjax._core.wrapped.circle import exact_wrap, forward_gap, nearest_image
 

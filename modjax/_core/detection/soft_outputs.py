@@ -22,12 +22,12 @@ from modjax._core.link.products import by_form, on_both_axes
 from modjax._core.link.sample_tiles import per_sample
 from modjax._core.link.square_grids import spread
 from modjax._core.numerics import checks
-from modjax._core.numerics.compiler_hints import apart, cotangents_together, together
 from modjax._core.numerics.complex_parts import parts
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.logspace import safe_log
-from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import ArrayLike
-from modjax._core.wrapped import density_series
+from modjax._core.tuned.compiler_hints import apart, cotangents_together, together
+from modjax._core.wrapped import density
 from modjax._core.wrapped.circle import fold, nearest_image, offset
 
 
@@ -109,7 +109,7 @@ def binary_evidence(link: Link, y: Array) -> Array:
         real, imaginary = map(binary_evidence, real_parts(link), parts(y))
         return real + imaginary
     h0, h1 = link.symbols[..., 0], link.symbols[..., 1]
-    return density_series.log_likelihood_ratio(y, h0, h1, link.delta, link.sigma)
+    return density.log_likelihood_ratio(y, h0, h1, link.delta, link.sigma)
 
 
 def evidence(link: Link, y: Array) -> Array:
@@ -121,7 +121,7 @@ def evidence(link: Link, y: Array) -> Array:
         real, imaginary = map(evidence, real_parts(link), parts(y))
         return real + imaginary - lax.stop_gradient(real + imaginary).max(-1, keepdims=True)
     delta, sigma = link.delta[..., None], link.sigma[..., None]
-    return density_series.log_likelihoods(offset(y[..., None], link.symbols, delta), delta, sigma)
+    return density.log_densities(offset(y[..., None], link.symbols, delta), delta, sigma)
 
 
 def is_usable(link: Link, y: Array) -> Array:

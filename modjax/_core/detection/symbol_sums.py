@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics.compiler_hints import (
+from modjax._core.tuned.compiler_hints import (
     by_halves,
     larger,
     smaller,
     stored_backwards,
     together,
 )
-from modjax._core.numerics.polynomials import power_of_two, quick_exp2, quick_log
+from modjax._core.tuned.polynomials import power_of_two, quick_exp2, quick_log
 
 _LN_2 = math.log(2)
 

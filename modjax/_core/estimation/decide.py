@@ -14,7 +14,7 @@ from modjax._core.link.field_checks import broadcast
 from modjax._core.link.link import Link, assemble, is_valid, with_equal_priors, with_priors
 from modjax._core.link.products import Form, by_form
 from modjax._core.numerics import checks
-from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.types import (
     ESTIMATORS,
     FIXED_RULES,

@@ -22,11 +22,11 @@ from modjax._core.link.arguments import (
 from modjax._core.link.batches import aligned, flattened, rescaled, rescaled_with
 from modjax._core.link.link import Link, batch_axes, is_valid, with_equal_priors, with_priors
 from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.slicing import map_in_slices
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.types import ESTIMATORS, ArrayLike, Estimator
-from modjax._core.wrapped import density_series
+from modjax._core.wrapped import density
 from modjax._core.wrapped.circle import offset
 
 _ROUNDS = 8
@@ -182,11 +182,11 @@ def _fisher_information(link: Link) -> Array:
 
 def _log_ratio(y: Array, spacing: Array, delta: Array, sigma: Array) -> Array:
     """ln f(y)/f(y - spacing), which keeps its relative precision however little it says."""
-    ratio = density_series.log_likelihood_ratio(y, jnp.zeros_like(spacing), spacing, delta, sigma)
+    ratio = density.log_likelihood_ratio(y, jnp.zeros_like(spacing), spacing, delta, sigma)
     close = jnp.abs(spacing) < float(jnp.finfo(y.dtype).eps) ** (1 / 3) * jnp.minimum(
         sigma, delta / 3
     )
-    return jnp.where(close, spacing * density_series.score(y - spacing / 2, delta, sigma), ratio)
+    return jnp.where(close, spacing * density.score(y - spacing / 2, delta, sigma), ratio)
 
 
 @entry_point()

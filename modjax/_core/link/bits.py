@@ -6,7 +6,7 @@ from jax import Array
 from modjax._core.link.labels import checked_labels, is_permutation, label_bits
 from modjax._core.link.link import Link, checked
 from modjax._core.numerics import checks
-from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.types import ArrayLike
 
 

@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from modjax._core.draws import noise
 from modjax._core.link.arguments import checked_samples, require_broadcast
 from modjax._core.link.batches import aligned
 from modjax._core.link.link import Link, checked, is_planar, is_valid
-from modjax._core.numerics import checks, noise
-from modjax._core.numerics.compiler_hints import shortcut
+from modjax._core.numerics import checks
 from modjax._core.numerics.complex_parts import joined, parts, times
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.step_functions import pick, step_function
 from modjax._core.numerics.types import ArrayLike
+from modjax._core.tuned.compiler_hints import shortcut
+from modjax._core.tuned.step_functions import pick, step_function
 from modjax._core.wrapped.circle import exact_wrap, fold, nearest_image
 
 _MOST_TURNS = 1000

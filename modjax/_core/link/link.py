@@ -22,6 +22,7 @@ from modjax._core.link.field_checks import (
 from modjax._core.link.printing import describe
 from modjax._core.numerics import arrays, checks, meshes
 from modjax._core.numerics.complex_parts import is_complex
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
 from modjax._core.numerics.types import ArrayLike
 
@@ -220,7 +221,7 @@ def square_of(axis: Link) -> Link:
     return labelled(link, batch_axes(axis))
 
 
-@meshes.entry_point()
+@entry_point()
 def _square_fields(axis: Link) -> tuple[Array, Array]:
     priors = checks.nan_unless(is_valid(axis)[..., None], square_grids.grid_priors(axis.priors))
     return square_grids.grid_symbols(axis.symbols), priors

@@ -19,9 +19,9 @@ from modjax._core.link import square_grids
 from modjax._core.link.batches import aligned
 from modjax._core.link.link import Link, assemble, is_marked_square, is_planar, known_axis
 from modjax._core.numerics import checks
-from modjax._core.numerics.compiler_hints import either
 from modjax._core.numerics.complex_parts import parts
-from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.dispatch import entry_point
+from modjax._core.tuned.compiler_hints import either
 
 Form = Callable[..., Array]
 """A compiled function of links and arrays."""

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from modjax._core.link.link import Link
-from modjax._core.numerics.compiler_hints import apart
+from modjax._core.tuned.compiler_hints import apart
 
 Formula = Callable[[Link, Array], Array]
 """From links of shape (L, 1) and their samples (L, S) to results (L, S, ...)."""

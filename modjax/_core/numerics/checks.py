@@ -7,10 +7,11 @@ from typing import Any, TypeGuard, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from modjax._core.numerics import arrays
 from modjax._core.numerics.complex_parts import is_complex, times
+from modjax._core.numerics.libraries import bitcast, namespace
 from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray, HostArray
 
 _Word = TypeVar("_Word", bound=str)
@@ -168,7 +169,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 def nan_unless(valid: Array, value: Array) -> Array:
     """Spoil `value` where not `valid`. Multiplying spoils its gradient too."""
     # Chosen as bits, so that `jax.debug_nans` meets no NaN while all is valid.
-    real = jnp.finfo(value.dtype)
+    xp, real = namespace(valid, value), jnp.finfo(value.dtype)
     one, nan = np.array([1, np.nan], real.dtype).view(f"int{real.bits}")
-    factor = lax.bitcast_convert_type(jnp.where(valid, one, nan), real.dtype)
-    return times(value, jnp.broadcast_to(factor, value.shape))
+    factor = bitcast(xp.where(valid, one, nan), real.dtype)
+    return times(value, xp.broadcast_to(factor, value.shape))

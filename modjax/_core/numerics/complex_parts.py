@@ -5,8 +5,9 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from modjax._core.numerics.libraries import as_complex
 from modjax._core.numerics.types import AnyArray
 
 _Rest = ParamSpec("_Rest")
@@ -28,7 +29,7 @@ def parts(array: Array) -> list[Array]:
 
 def joined(pieces: list[Array]) -> Array:
     """The inverse of `parts`."""
-    return lax.complex(*pieces) if len(pieces) == 2 else pieces[0]
+    return as_complex(*pieces) if len(pieces) == 2 else pieces[0]
 
 
 def partwise(

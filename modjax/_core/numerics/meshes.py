@@ -1,44 +1,15 @@
-"""Compiling a public function's work so that it runs wherever its arguments live."""
+"""Hiding a mesh of devices from the formulas."""
 
 from collections.abc import Callable, Sequence
-from functools import wraps
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 _Tree = TypeVar("_Tree")
 _Split = tuple[int, Any]
 """The length of an axis, and the mesh axes that it is split over, or None."""
-
-
-def entry_point(
-    *static_argnums: int, batch_last: bool = False
-) -> Callable[[Callable[..., _Tree]], Callable[..., _Tree]]:
-    """`jax.jit` for positional arguments, which also hides any mesh from the function.
-
-    Under `shard_map`, all its arguments vary over the same mesh axes. On an explicit mesh it sees
-    automatic axes, and its results are split as the arguments' broadcast batch is. That batch
-    leads each result's shape, or ends it if `batch_last`.
-    """
-
-    def decorate(function: Callable[..., _Tree]) -> Callable[..., _Tree]:
-        @wraps(function)
-        def on_any_mesh(*arguments: Any) -> _Tree:
-            static = {n: x for n, x in enumerate(arguments) if n in static_argnums}
-            arrays = [None if n in static else x for n, x in enumerate(arguments)]
-            arrays = jax.tree.map(jnp.asarray, arrays)  # With jit disabled, NumPy's get this far.
-
-            def call(*arrays: Any) -> _Tree:
-                return function(*(static.get(n, x) for n, x in enumerate(arrays)))
-
-            return with_automatic_axes(call, *varying_like(arrays, arrays), batch_last=batch_last)
-
-        return jax.jit(on_any_mesh, static_argnums=static_argnums)
-
-    return decorate
 
 
 def varying_like(tree: _Tree, others: Any) -> _Tree:
@@ -65,7 +36,7 @@ def _explicit_mesh(arrays: Any) -> AbstractMesh | None:
 def with_automatic_axes(
     function: Callable[..., _Tree], *arguments: Any, batch_last: bool = False
 ) -> _Tree:
-    """The part of `entry_point` that hides an explicit mesh. Without one, this is a plain call."""
+    """Call a function that knows no explicit mesh, and split its results as the batch is split."""
     mesh = _explicit_mesh(arguments)
     if mesh is None:
         return function(*arguments)
@@ -90,7 +61,7 @@ def _batch_rank(tree: Any) -> int:
 
 
 def _broadcast_batch(arguments: Sequence[Any]) -> list[_Split]:
-    """How the arguments' batch is split. Where they disagree, the earlier one has its way."""
+    """How the arguments' batch is split. Where they disagree, the earlier one's split is used."""
     batch: dict[int, _Split] = {}
     taken: set[str] = set()
     for argument in arguments:

@@ -1,96 +1,174 @@
 """The probability that wrapped noise lands on an arc: a difference of the paper's Φ."""
 
+import functools
 import math
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from modjax._core.numerics.libraries import (
+    cases,
+    custom_jvp,
+    erfc,
+    namespace,
+    stop_gradient,
+    traced_once,
+)
 from modjax._core.numerics.logspace import weighted_sum
-from modjax._core.numerics.polynomials import polynomial
 from modjax._core.numerics.quadrature import gauss_legendre
-from modjax._core.wrapped import density_series
-from modjax._core.wrapped.circle import offset
+from modjax._core.wrapped import density
+from modjax._core.wrapped.circle import centred
 
 _FAR_TAIL = 8.0
 _SHORT_ARC_NODES = 7
+_SQRT_2PI = math.sqrt(2 * math.pi)
 
 
+@traced_once
 def log_arc_probability(
     start: Array, stop: Array, width: Array, delta: Array, sigma: Array
 ) -> Array:
     """ln P(w mod Δ lies on the arc that runs up from `start` to `stop`).
 
     Each end is given modulo Δ, so that whichever is near the mean keeps its precision. `width`
-    only has to tell an almost empty arc from an almost whole circle.
+    only has to tell an almost empty arc from an almost whole circle. Ranks must be equal.
     """
-    start, stop, width, delta, sigma = jnp.broadcast_arrays(start, stop, width, delta, sigma)
-    ends = offset(jnp.stack([start, stop]), jnp.zeros((), delta.dtype), delta[None])
-    laps = jnp.round(lax.stop_gradient((width - (ends[1] - ends[0])) / delta))
-    narrow, image_sigma, series_sigma = density_series.regimes(delta, sigma)
-
-    exponent, tails = _by_images(ends, laps, delta, image_sigma)
-    mantissa = jnp.where(narrow, tails, _by_fourier_series(ends, laps, delta, series_sigma))
-    empty = (width <= 0) | (mantissa <= 0)
-    log_mass = jnp.where(narrow, exponent, 0.0) + jnp.log(jnp.where(empty, 1.0, mantissa))
-    return jnp.where(width >= delta, 0.0, jnp.where(empty, -jnp.inf, log_mass))
+    xp = namespace(start, stop, width, delta, sigma)
+    start, stop, width, *_ = xp.broadcast_arrays(start, stop, width, delta, sigma)
+    ends = centred(xp.stack([start, stop]), delta[None])
+    return _log_probability(ends, stop_gradient(width), delta, sigma)
 
 
 def log_probability_of_any_arc(
     start: Array, stop: Array, width: Array, delta: Array, sigma: Array
 ) -> Array:
     """`log_arc_probability`, also for an arc so short that its ends cancel."""
-    start, stop, width, delta, sigma = jnp.broadcast_arrays(start, stop, width, delta, sigma)
-    origin = offset(start, jnp.zeros_like(start), delta)
+    xp = namespace(start, stop, width, delta, sigma)
+    start, stop, width, delta, sigma = xp.broadcast_arrays(start, stop, width, delta, sigma)
+    origin = centred(start, delta)
     # Over a short arc, the density changes by a factor of about e at most.
-    short = (width / sigma * (jnp.abs(origin) / sigma + 1) < 1) & (width < delta / 8) & (width > 0)
-    length = jnp.where(short, width, jnp.minimum(sigma, delta))
-    nodes, weights = gauss_legendre(origin, length, _SHORT_ARC_NODES)
-    logs = density_series.log_relative_density(nodes, delta[None], sigma[None])
-    shares = lax.stop_gradient(weights / length[None])
-    by_quadrature = weighted_sum(logs, shares, 0).log() + (jnp.log(length) - jnp.log(delta))
-    return jnp.where(short, by_quadrature, log_arc_probability(start, stop, width, delta, sigma))
+    short = (width / sigma * (xp.abs(origin) / sigma + 1) < 1) & (width < delta / 8) & (width > 0)
+
+    def by_quadrature() -> Array:
+        length = xp.where(short, width, xp.minimum(sigma, delta))
+        nodes, weights = gauss_legendre(origin, length, _SHORT_ARC_NODES)
+        logs = density.log_relative_density(nodes, delta[None], sigma[None])
+        shares = stop_gradient(weights / length[None])
+        return weighted_sum(logs, shares, 0).log() + (xp.log(length) - xp.log(delta))
+
+    return cases(
+        short, by_quadrature, lambda: log_arc_probability(start, stop, width, delta, sigma)
+    )
 
 
-def _by_images(ends: Array, laps: Array, delta: Array, sigma: Array) -> tuple[Array, Array]:
-    """Σₖ Q((start + kΔ)/σ) - Q((stop + kΔ)/σ) as exponent and mantissa, from the tails alone."""
-    holds_mean = laps + jnp.where(ends[1] < 0, 0, 1).astype(laps.dtype)
-    holds_mean -= jnp.where(ends[0] < 0, 0, 1).astype(laps.dtype)
+def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """dP = [f dx + σ f′ dσ - (x f + σ² f′) dΔ/Δ] between the ends.
 
-    k = np.arange(-density_series.IMAGES, density_series.IMAGES + 1, dtype=ends.dtype)
-    z = (ends[None] + k.reshape(-1, *[1] * ends.ndim) * delta[None, None]) / sigma[None, None]
-    to_start, to_stop = jnp.abs(z[density_series.IMAGES])
-    nearest = jnp.where(holds_mean > 0, 0.0, jnp.where(to_start < to_stop, to_start, to_stop))
-    tails = _scaled_tail(jnp.abs(z), nearest[None, None])
-    beyond_start, beyond_stop = jnp.where(z < 0, -tails, tails).sum(0)
-    return -(nearest**2) / 2, holds_mean + (beyond_start - beyond_stop)
+    The second term is the heat equation, and the third says that P has no unit.
+    """
+    (ends, width, delta, sigma), (d_ends, _, d_delta, d_sigma) = primals, tangents
+    xp = namespace(primals, tangents)
+    nearest, mantissa, constant = _probability(ends, width, delta, sigma)
+    value = _logarithm(nearest, mantissa, constant, width >= delta)
+    delta, sigma, nearest = delta[None], sigma[None], nearest[None]
+    narrow, image_sigma, series_sigma = density.regimes(delta, sigma)
+
+    z = xp.abs(ends) / image_sigma
+    z = xp.where(z < nearest, nearest, z)  # Only where the arc is empty.
+    leading = xp.exp((nearest - z) * (nearest + z) / 2) / (_SQRT_2PI * image_sigma)
+    f = xp.where(narrow, leading, 1 / delta) * (1 + density.correction(xp.abs(ends), delta, sigma))
+    share = xp.where(constant[None], 0.0, f / mantissa[None])
+
+    # For narrow noise, the Gaussian's part of f′ cancels x f exactly, so both are left out.
+    sigma = xp.where(narrow, sigma, series_sigma)
+    further = sigma * density.further_score(ends, delta, sigma)
+    in_sigma = further - xp.where(narrow, ends / image_sigma, 0.0)
+    in_delta = -(sigma * further + xp.where(narrow, 0.0, ends)) / delta
+    change = share * (d_ends + in_sigma * d_sigma[None] + in_delta * d_delta[None])
+    return value, change[1] - change[0]
 
 
-def _by_fourier_series(ends: Array, laps: Array, delta: Array, sigma: Array) -> Array:
+@custom_jvp(_derivative)
+def _log_probability(ends: Array, width: Array, delta: Array, sigma: Array) -> Array:
+    return _logarithm(*_probability(ends, width, delta, sigma), width >= delta)
+
+
+def _logarithm(nearest: Array, mantissa: Array, constant: Array, whole: Array) -> Array:
+    xp = namespace(nearest, mantissa)
+    log_mass = xp.where(constant, -xp.inf, xp.log(mantissa) - nearest**2 / 2)
+    return xp.where(whole, 0.0, log_mass)
+
+
+@traced_once
+def _probability(
+    ends: Array, width: Array, delta: Array, sigma: Array
+) -> tuple[Array, Array, Array]:
+    """z and m in P = m · exp(-z²/2), which cannot underflow; and where P is just 0 or 1.
+
+    z is the distance from the mean to the arc, in σ. `ends` has the start and the stop in its rows.
+    """
+    xp = namespace(ends, delta, sigma)
+    laps = xp.rint(stop_gradient((width - (ends[1] - ends[0])) / delta))
+    narrow, image_sigma, series_sigma = density.regimes(delta, sigma)
+    passed = (ends >= 0).astype(ends.dtype)
+    holds_mean = laps + (passed[1] - passed[0])
+    to_start, to_stop = xp.abs(ends) / image_sigma[None]
+    nearest = xp.where(to_start < to_stop, to_start, to_stop)
+    nearest = xp.where(narrow & (holds_mean <= 0), nearest, 0.0)
+    mantissa = cases(
+        narrow,
+        lambda: holds_mean + _by_images(ends, nearest, delta, image_sigma),
+        lambda: laps + _by_fourier_series(ends, delta, series_sigma),
+    )
+    constant = (width <= 0) | (width >= delta) | (mantissa <= 0)
+    return nearest, xp.where(constant, 1.0, mantissa), constant
+
+
+def _by_images(ends: Array, nearest: Array, delta: Array, sigma: Array) -> Array:
+    """Σₖ Q((start + kΔ)/σ) - Q((stop + kΔ)/σ), from the tails alone and times exp(nearest²/2)."""
+    xp = namespace(ends, delta, sigma)
+    k = np.array(density.IMAGES, ends.dtype).reshape(-1, *[1] * ends.ndim)
+    z = (ends[None] + k * delta[None, None]) / sigma[None, None]
+    tails = _scaled_tail(xp.abs(z), nearest[None, None])
+    beyond_start, beyond_stop = xp.where(z < 0, -tails, tails).sum(0)
+    return beyond_start - beyond_stop
+
+
+def _by_fourier_series(ends: Array, delta: Array, sigma: Array) -> Array:
     """[x/Δ + Σ ρ^(n²) sin(2πnx/Δ) / πn] between the ends."""
-    turns = ends / delta[None]
-    n = np.arange(1, density_series.HARMONICS + 1, dtype=ends.dtype).reshape(-1, *[1] * ends.ndim)
-    decay = jnp.exp(n**2 * density_series.log_rho(delta, sigma)[None, None])
-    waves = (decay * jnp.sin(2 * math.pi * n * turns[None]) / (math.pi * n)).sum(0)
-    return laps + (turns[1] - turns[0]) + (waves[1] - waves[0])
+    xp, turns = namespace(ends, delta, sigma), ends / delta[None]
+    n = np.array(density.HARMONICS, ends.dtype).reshape(-1, *[1] * ends.ndim)
+    decay = density.harmonic(n, delta[None, None], sigma[None, None])
+    waves = (decay * xp.sin(2 * math.pi * n * turns[None]) / (math.pi * n)).sum(0)
+    return (turns[1] - turns[0]) + (waves[1] - waves[0])
 
 
 def _scaled_tail(z: Array, nearest: Array) -> Array:
     """Q(z) · exp(nearest²/2), for z ≥ nearest ≥ 0."""
-    far = z > _FAR_TAIL
-    bulk = lax.erfc(jnp.where(far, 0.0, z) / math.sqrt(2)) / 2
+    xp, far = namespace(z, nearest), z > _FAR_TAIL
+    bulk = erfc(xp.where(far, 0.0, z) / math.sqrt(2)) / 2
     # JAX's erfcx returns 0 at some arguments, and its log_ndtr is short of float64 accuracy.
-    mills = _mills_ratio(jnp.where(far, z, _FAR_TAIL)) / math.sqrt(2 * math.pi)
-    exponent = jnp.where(far, (nearest - z) * (nearest + z), nearest**2) / 2
-    return jnp.exp(exponent) * jnp.where(far, mills, bulk)
+    mills = _mills_ratio(xp.where(far, z, _FAR_TAIL)) / _SQRT_2PI
+    exponent = xp.where(far, (nearest - z) * (nearest + z), nearest**2) / 2
+    return xp.exp(exponent) * xp.where(far, mills, bulk)
 
 
 def _mills_ratio(z: Array) -> Array:
     """Q(z)/φ(z) for z ≥ 8, by Laplace's continued fraction 1/(z + 1/(z + 2/(z + …)))."""
-    # Cleared of its divisions, the fraction is a ratio of polynomials in 1/z².
-    numerator = denominator = np.polynomial.Polynomial([1.0])
-    for depth in range(16 if z.dtype == jnp.float64 else 6, 0, -1):
-        numerator, denominator = denominator, denominator + numerator * [0, depth]
     inverse = 1 / z
-    top, bottom = (polynomial(tuple(p.coef.tolist()), inverse**2) for p in (numerator, denominator))
+    square = inverse * inverse
+    top, bottom = (
+        functools.reduce(lambda total, coefficient: total * square + coefficient, coefficients)
+        for coefficients in _cleared_fraction(16 if z.dtype == np.float64 else 6)
+    )
     return inverse * top / bottom
+
+
+@functools.cache
+def _cleared_fraction(depth: int) -> list[list[float]]:
+    """Without its divisions, the fraction is a ratio of polynomials in 1/z². Highest power first."""
+    numerator = denominator = np.polynomial.Polynomial([1.0])
+    for n in range(depth, 0, -1):
+        numerator, denominator = denominator, denominator + numerator * [0, n]
+    return [p.coef[::-1].tolist() for p in (numerator, denominator)]

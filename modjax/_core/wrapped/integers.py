@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from modjax._core.numerics import arrays, checks
-from modjax._core.numerics.meshes import entry_point
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.types import AnyArray, HostArray
 from modjax._core.wrapped.circle import exact_wrap
 

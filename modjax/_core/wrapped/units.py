@@ -1,7 +1,8 @@
 """A unit of length in which neither a formula nor its derivatives leave the range of a float."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from modjax._core.numerics.libraries import bitcast, namespace, stop_gradient
 
 
 def unit_scale(delta: Array, sigma: Array) -> Array:
@@ -9,11 +10,12 @@ def unit_scale(delta: Array, sigma: Array) -> Array:
 
     Multiplying lengths by it rounds nothing, and it has no derivative.
     """
-    delta, sigma = lax.stop_gradient((delta, sigma))
-    info = jnp.finfo(delta.dtype)
+    xp = namespace(delta, sigma)
+    delta, sigma = stop_gradient((delta, sigma))
+    info = xp.finfo(delta.dtype)
     tiny = float(info.tiny)
-    length = jnp.maximum(jnp.minimum(delta, sigma), jnp.maximum(delta, sigma) * (64 * tiny))
-    bits = lax.bitcast_convert_type(jnp.clip(length, tiny, 1 / tiny), f"int{info.bits}")
+    length = xp.maximum(xp.minimum(delta, sigma), xp.maximum(delta, sigma) * (64 * tiny))
+    bits = bitcast(xp.minimum(xp.maximum(length, tiny), 1 / tiny), f"int{info.bits}")
     # A float of the opposite exponent, with no fraction.
     exponent = 2 * (info.maxexp - 1) - (bits >> info.nmant)
-    return lax.bitcast_convert_type(exponent << info.nmant, delta.dtype)
+    return bitcast(exponent << info.nmant, delta.dtype)

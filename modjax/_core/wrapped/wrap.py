@@ -5,8 +5,8 @@ from collections.abc import Collection
 from jax import Array
 
 from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
-from modjax._core.numerics.meshes import entry_point
 from modjax._core.numerics.types import AnyArray, ArrayLike
 from modjax._core.wrapped.circle import exact_wrap
 from modjax._core.wrapped.integers import as_points

@@ -15,7 +15,7 @@ from modjax._core.estimation.prior_estimators import estimate_prior
 from modjax._core.link.channel import sample
 from modjax._core.link.constellations import binary
 from modjax._core.numerics.types import RULES, FixedRule, HostArray
-from modjax._core.wrapped.wrapped_normal import pdf
+from modjax._core.verbs.wrapped_normal import pdf
 from modjax._front.plots.style import COLOURS, RULE_NAMES, column_style, drawing, side_by_side
 from modjax._runs.storage.atomic_writes import check_destination
 from modjax._runs.storage.csv_files import write_columns

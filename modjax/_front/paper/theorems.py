@@ -16,8 +16,8 @@ from modjax._core.detection.soft_outputs import llr
 from modjax._core.link.constellations import binary
 from modjax._core.link.link import Link, with_symbols
 from modjax._core.numerics.types import HostArray
+from modjax._core.verbs.wrapped_normal import logpdf
 from modjax._core.wrapped.wrap import wrap
-from modjax._core.wrapped.wrapped_normal import logpdf
 
 RATIOS = np.union1d(np.geomspace(2, 200, 29), [5.0])
 PRIORS = np.arange(1, 40) / 40

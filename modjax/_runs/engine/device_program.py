@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from modjax._core.numerics.random_numbers import Stream, round_keys
+from modjax._core.draws.random_numbers import Stream, round_keys
 from modjax._runs.engine.devices import Plan, tile_units
 from modjax._runs.engine.jax_on_host import cpu_options
 from modjax._runs.engine.kernel import Kernel, Tile

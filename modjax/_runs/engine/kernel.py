@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics.random_numbers import Stream
+from modjax._core.draws.random_numbers import Stream
 from modjax._core.numerics.types import HostCounts
 
 TOTALS = 3

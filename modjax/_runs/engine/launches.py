@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from modjax._core.numerics.random_numbers import round_keys
+from modjax._core.draws.random_numbers import round_keys
 from modjax._core.numerics.types import HostCounts
 from modjax._runs.engine import devices, shares
 from modjax._runs.engine.device_program import compile_launch

@@ -8,8 +8,8 @@ from jax import Array
 
 from modjax._core.detection.crossings import split_circle
 from modjax._core.detection.soft_outputs import log_odds
+from modjax._core.draws.random_numbers import Coin
 from modjax._core.link.link import Link
-from modjax._core.numerics.random_numbers import Coin
 from modjax._core.numerics.types import FIXED_RULES, AnyArray, FixedRule
 from modjax._core.wrapped.circle import offset, wrap_turns
 from modjax._runs.engine.jax_on_host import on_host

@@ -13,10 +13,10 @@ from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
 from modjax._core.detection.decision_rules import map_decision
+from modjax._core.draws.random_numbers import SAMPLES_PER_COUNTER, draw
 from modjax._core.estimation.prior_estimators import believing
 from modjax._core.link.link import assemble
-from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, draw
-from modjax._core.numerics.slicing import map_in_slices
+from modjax._core.numerics.libraries import map_in_slices
 from modjax._core.numerics.types import AnyArray, Estimator, HostFloats
 from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.engine.kernel import Kernel, Tile

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics.random_numbers import SAMPLES_PER_COUNTER, draw
+from modjax._core.draws.random_numbers import SAMPLES_PER_COUNTER, draw
 from modjax._core.numerics.types import FixedRule
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import modems

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.numerics.polynomials import quick_exp, quick_log
-from modjax._core.numerics.random_numbers import philox
+from modjax._core.draws.random_numbers import philox
 from modjax._core.numerics.types import AnyArray, FixedRule, HostFloats
+from modjax._core.tuned.polynomials import quick_exp, quick_log
 from modjax._core.wrapped.circle import wrap_turns
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import modems

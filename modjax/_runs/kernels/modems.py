@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.numerics.random_numbers import Coin
+from modjax._core.draws.random_numbers import Coin
 from modjax._core.numerics.types import AnyArray, FixedRule, HostArray
 from modjax._core.wrapped.circle import wrap_turns
 from modjax._runs.kernels import binary_modem

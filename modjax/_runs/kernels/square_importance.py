@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from modjax._core.draws.random_numbers import draw, philox
 from modjax._core.link.square_grids import index_at
-from modjax._core.numerics.random_numbers import draw, philox
 from modjax._core.numerics.types import FixedRule, HostFloats
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import importance, modems

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.numerics.random_numbers import Coin
+from modjax._core.draws.random_numbers import Coin
 from modjax._core.numerics.types import AnyArray
 from modjax._runs.kernels.modems import Draw
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from modjax._core.numerics.random_numbers import philox
+from modjax._core.draws.random_numbers import philox
 from modjax._core.numerics.types import HostArray, HostCounts
 from modjax._runs.engine.jax_on_host import own_settings
 from modjax._runs.engine.kernel import HostKernel, Kernel, Tile

@@ -4,7 +4,7 @@ from helpers import assert_binomial, assert_close, exact
 from scipy import signal, special, stats
 
 import modjax as mj
-from modjax._core.numerics import random_numbers as draws
+from modjax._core.draws import random_numbers as draws
 
 KEY = jax.random.key(0)
 

@@ -6,7 +6,7 @@ from helpers import assert_binomial, assert_close
 from scipy import special, stats
 
 import modjax as mj
-from modjax._core.numerics import noise, random_numbers
+from modjax._core.draws import noise, random_numbers
 
 KEY = jax.random.key(0)
 SIZE = 2**18

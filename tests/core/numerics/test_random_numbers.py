@@ -5,7 +5,7 @@ import pytest
 from helpers import assert_binomial
 from scipy import special, stats
 
-from modjax._core.numerics import random_numbers as stream
+from modjax._core.draws import random_numbers as stream
 
 pytestmark = pytest.mark.usefixtures("x64")
 

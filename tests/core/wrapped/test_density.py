@@ -12,7 +12,7 @@ from helpers import assert_close, batch_gradient, exact
 
 import modjax as mj
 from modjax import wrapped_normal
-from modjax._core.numerics.polynomials import quick_exp
+from modjax._core.tuned.polynomials import quick_exp
 
 RATIOS = np.r_[np.geomspace(0.1, 1e4, 40), 2.999, 3.0, 3.001, 4.0, 6.0, 6.5, 9.0, 10.0]
 

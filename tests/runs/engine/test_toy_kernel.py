@@ -14,7 +14,7 @@ import pytest
 from helpers import assert_binomial, cut_up
 from scipy import stats
 
-from modjax._core.numerics.random_numbers import philox
+from modjax._core.draws.random_numbers import philox
 from modjax._runs.engine import devices, launches, shares
 from modjax._runs.engine.kernel import Kernel, Task
 from modjax._runs.engine.rounds import MiscountError, rounds

@@ -6,7 +6,7 @@ from helpers import assert_binomial, cut_up, random_links
 from scipy import special
 
 import modjax as mj
-from modjax._core.numerics import random_numbers as stream
+from modjax._core.draws import random_numbers as stream
 
 
 def awkward_links():

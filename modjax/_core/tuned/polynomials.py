@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.numerics.compiler_hints import larger
+from modjax._core.tuned.compiler_hints import larger
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

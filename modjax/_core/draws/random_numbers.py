@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from modjax._core.numerics.polynomials import quick_cos_sin_pi, quick_log, sin_pi
 from modjax._core.numerics.types import AnyArray
+from modjax._core.tuned.polynomials import quick_cos_sin_pi, quick_log, sin_pi
 
 SAMPLES_PER_COUNTER = 4
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from modjax._core.numerics.compiler_hints import together
+from modjax._core.tuned.compiler_hints import together
 
 _MOST_UNROLLED = 65
 

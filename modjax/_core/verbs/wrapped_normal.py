@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from modjax._core.draws.noise import normal
 from modjax._core.numerics import arrays, checks
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.noise import normal
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.types import ArrayLike, EitherArray
-from modjax._core.wrapped import density_series
+from modjax._core.wrapped import density
 from modjax._core.wrapped.arc_probability import log_probability_of_any_arc
 from modjax._core.wrapped.circle import exact_wrap
 from modjax._core.wrapped.integers import difference
@@ -134,9 +134,7 @@ def _logpdf(x: Array, delta: Array, sigma: Array) -> Array:
     valid, _, delta, sigma, x = _rescaled(delta, sigma, x)
     motion = jnp.log(delta) - lax.stop_gradient(jnp.log(delta))  # Zero, but for its derivatives.
     log_delta = lax.broadcast_to_rank(log_delta, x.ndim) + motion
-    return checks.nan_unless(
-        valid, density_series.log_relative_density(x, delta, sigma) - log_delta
-    )
+    return checks.nan_unless(valid, density.log_relative_density(x, delta, sigma) - log_delta)
 
 
 @entry_point()
@@ -150,7 +148,7 @@ def _cdf(x: Array, delta: Array, sigma: Array) -> Array:
 @entry_point()
 def _score(x: Array, delta: Array, sigma: Array) -> Array:
     valid, scale, delta, sigma, x = _rescaled(delta, sigma, x)
-    return checks.nan_unless(valid, density_series.score(x, delta, sigma) * scale)
+    return checks.nan_unless(valid, density.score(x, delta, sigma) * scale)
 
 
 def _is_arc(

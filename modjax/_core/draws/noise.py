@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from modjax._core.numerics import arrays, checks, random_numbers
-from modjax._core.numerics.compiler_hints import apart, together
-from modjax._core.numerics.meshes import entry_point
-from modjax._core.numerics.random_numbers import Coin, Words, fine_uniform
+from modjax._core.draws import random_numbers
+from modjax._core.draws.random_numbers import Coin, Words, fine_uniform
+from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.types import ArrayLike, EitherArray
+from modjax._core.tuned.compiler_hints import apart, together
 
 # These set the counter's high word, which keeps it clear of a simulation's and of JAX's own Philox.
 _NOISE, _COINS = 0xA5A5A5A5, 0xC3C3C3C3

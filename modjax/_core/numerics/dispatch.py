@@ -1,0 +1,123 @@
+"""Who runs a public function's work: NumPy at once, or JAX after compiling it."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import SingleDeviceSharding
+
+from modjax._core.numerics.libraries import in_jax
+from modjax._core.numerics.meshes import varying_like, with_automatic_axes
+
+_Tree = TypeVar("_Tree")
+Library = Literal["numpy", "jax"]
+_forced: contextvars.ContextVar[Library | None] = contextvars.ContextVar("library", default=None)
+
+
+def entry_point(
+    *static: int,
+    small: Callable[..., bool] | None = None,
+    samples: Sequence[int] = (),
+    batch_last: bool = False,
+) -> Callable[[Callable[..., _Tree]], Callable[..., _Tree]]:
+    """Run a formula of checked, positional arguments. Its results are always JAX arrays.
+
+    NumPy runs a call that is concrete, on one device and `small`, unless its samples are JAX
+    arrays. The choice depends on the arguments alone, so the same call gives the same bits.
+
+    Args:
+        static: The places of the arguments that hold no arrays.
+        small: Says of the arguments whether a hundred calls in NumPy take less time than compiling
+            does. Without it, JAX runs every call.
+        samples: The places of the arguments that hold samples.
+        batch_last: Whether the arguments' batch ends the shape of each result, or else begins it.
+            On an explicit mesh, results are split as that batch is.
+    """
+
+    def decorate(formula: Callable[..., _Tree]) -> Callable[..., _Tree]:
+        def given(arguments: Sequence[Any]) -> tuple[Callable[..., _Tree], list[Any]]:
+            """The formula as a function of the arrays alone, and those arrays."""
+            fixed = {n: arguments[n] for n in static}
+            arrays = [None if n in fixed else x for n, x in enumerate(arguments)]
+            return lambda *arrays: formula(*map(fixed.get, range(len(arrays)), arrays)), arrays
+
+        @functools.partial(jax.jit, static_argnums=static)
+        @functools.wraps(formula)
+        def compiled(*arguments: Any) -> _Tree:
+            function, arrays = given(arguments)
+            arrays = jax.tree.map(jnp.asarray, arrays)  # With jit disabled, NumPy's get this far.
+            arrays = varying_like(arrays, arrays)
+            return with_automatic_axes(function, *arrays, batch_last=batch_last)
+
+        @functools.wraps(formula)
+        def run(*arguments: Any) -> _Tree:
+            if small is not None and (forced := _forced.get()) != "jax":
+                wanted = forced or (
+                    not in_jax([arguments[n] for n in samples]) and small(*arguments)
+                )
+                function, arrays = given(arguments)
+                if wanted and is_on_one_device(arrays):
+                    return to_device(in_numpy(function, *arrays), like=arrays)
+            return compiled(*arguments)
+
+        return run
+
+    return decorate
+
+
+@contextlib.contextmanager
+def running_in(library: Library) -> Iterator[None]:
+    """To compare the two libraries: give one of them every call that it can run, of any size."""
+    token = _forced.set(library)
+    try:
+        yield
+    finally:
+        _forced.reset(token)
+
+
+def is_on_one_device(tree: Any) -> bool:
+    """Whether the arrays are concrete, with no mesh about them, and could meet in one program."""
+    arrays = _jax_arrays(tree)
+    return (
+        not any(isinstance(x, jax.core.Tracer) for x in arrays)
+        and all(isinstance(x.sharding, SingleDeviceSharding) for x in arrays)
+        and all(x.is_fully_addressable for x in arrays)
+        and len({x.sharding for x in arrays if x.committed}) <= 1
+        and jax.sharding.get_abstract_mesh().empty
+    )
+
+
+def in_numpy(formula: Callable[..., _Tree], *arrays: Any) -> _Tree:
+    """Run a formula on read-only views in the types that JAX would use, without any warnings."""
+
+    def view(array: Any) -> Any:
+        array = np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)).view()
+        array.flags.writeable = False
+        return array
+
+    with np.errstate(all="ignore"), jax.transfer_guard_device_to_host("allow"):
+        return formula(*jax.tree.map(view, arrays))
+
+
+def to_device(tree: _Tree, like: Any = None) -> _Tree:
+    """NumPy's results as concrete JAX arrays, where a program on `like` would have left them."""
+    home = next((x.sharding for x in _jax_arrays(like) if x.committed), None)
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(jax.tree.map(_own_copy, tree), home)
+
+
+def _own_copy(array: Any) -> Any:
+    """JAX may share the memory that it is given. Its own arithmetic gives no subnormal numbers."""
+    array = np.array(array, order="C")
+    if array.dtype.kind == "f":
+        array[np.abs(array) < np.finfo(array.dtype).tiny] *= 0
+    return array
+
+
+def _jax_arrays(tree: Any) -> list[jax.Array]:
+    return [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]

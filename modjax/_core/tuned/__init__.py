@@ -1,0 +1,9 @@
+"""Quicker JAX versions of some formulas, and the compiler hints and polynomials behind them.
+
+Each names the formula that it stands in for, and a test holds it to that formula. Importing this
+package registers them, unless the environment has MODJAX_TUNED=0.
+"""
+
+from modjax._core.tuned import density
+
+__all__ = ["density"]

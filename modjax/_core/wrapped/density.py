@@ -1,0 +1,172 @@
+"""The wrapped normal density, the paper's f_W^Δ. It has two series:
+
+    f(x) = Σₖ N(x + kΔ; 0, σ²)                        over images, for narrow noise
+    f(x) = (1 + 2 Σₙ ρ^(n²) cos(2πnx/Δ)) / Δ          Fourier's, for wide noise
+
+Each is written as its leading term times (1 + correction), so that in a ratio of densities the
+leading terms cancel exactly. Arguments must have equal ranks, or be scalars.
+"""
+
+import math
+
+from jax import Array
+
+from modjax._core.numerics.libraries import cases, namespace, stop_gradient, traced_once
+from modjax._core.numerics.stand_ins import replaceable
+from modjax._core.numerics.types import HostArray
+from modjax._core.wrapped.circle import centred, offset, offset_sum
+
+SWITCH = 1 / 3
+"""The σ/Δ at which the series changes. There, the first term left out of either is below 1e-23."""
+IMAGES = range(-3, 4)
+HARMONICS = range(1, 5)
+LOG_SQRT_2PI = math.log(2 * math.pi) / 2
+_BEYOND_NOISE = 9.3
+"""In σ. Nearer offsets add precisely enough, and a simulation's counts depend on how they round."""
+
+
+@traced_once
+def log_relative_density(x: Array, delta: Array, sigma: Array) -> Array:
+    """ln(Δ · f(x)): the density over that of a uniform variable."""
+    xp = namespace(x, delta, sigma)
+    distance = xp.abs(centred(x, delta))
+    narrow, image_sigma, _ = regimes(delta, sigma)
+    gaussian = xp.log(delta / image_sigma) - LOG_SQRT_2PI - (distance / image_sigma) ** 2 / 2
+    return xp.where(narrow, gaussian, 0.0) + xp.log1p(correction(distance, delta, sigma))
+
+
+@replaceable
+def correction(distance: Array, delta: Array, sigma: Array) -> Array:
+    """The other terms of the series over the leading one, at a distance of 0 to Δ/2."""
+    xp = namespace(distance, delta, sigma)
+    narrow, image_sigma, series_sigma = regimes(delta, sigma)
+    angle = distance * (2 * math.pi / delta)
+    return cases(
+        narrow,
+        lambda: sum(_image_ratios(distance, delta, image_sigma).values()),
+        lambda: sum(2 * harmonic(n, delta, series_sigma) * xp.cos(n * angle) for n in HARMONICS),
+    )
+
+
+@replaceable
+def correction_slope(distance: Array, delta: Array, sigma: Array) -> Array:
+    """The derivative of `correction` in the distance."""
+    xp = namespace(distance, delta, sigma)
+    narrow, image_sigma, series_sigma = regimes(delta, sigma)
+
+    def of_images() -> Array:
+        ratios = _image_ratios(distance, delta, image_sigma)
+        return -steepness(delta, image_sigma) * sum(k * ratio for k, ratio in ratios.items())
+
+    def of_harmonics() -> Array:
+        angle = distance * (2 * math.pi / delta)
+        waves = sum(n * harmonic(n, delta, series_sigma) * xp.sin(n * angle) for n in HARMONICS)
+        return -4 * math.pi / delta * waves
+
+    return cases(narrow, of_images, of_harmonics)
+
+
+def _image_ratios(distance: Array, delta: Array, sigma: Array) -> dict[int, Array]:
+    """N(x + kΔ)/N(x) = exp(-kΔ(x + kΔ/2)/σ²) for each image k but 0."""
+    xp, rate = namespace(distance, delta, sigma), steepness(delta, sigma)
+    distance = within_half_a_turn(distance, delta)
+    return {k: xp.exp(-rate * (k * (distance + k * (delta / 2)))) for k in IMAGES if k}
+
+
+def harmonic(n: int | HostArray, delta: Array, sigma: Array) -> Array:
+    """The n-th Fourier coefficient ρ^(n²), where ρ = exp(-2π²σ²/Δ²)."""
+    return namespace(delta, sigma).exp(-2 * (n * math.pi) ** 2 * (sigma / delta) ** 2)
+
+
+def steepness(delta: Array, sigma: Array) -> Array:
+    """Δ/σ², kept finite so that no product is inf · 0."""
+    xp = namespace(delta, sigma)
+    return xp.minimum((delta / sigma) / sigma, xp.finfo(sigma.dtype).max)
+
+
+def within_half_a_turn(distance: Array, delta: Array) -> Array:
+    """Undo a rounding error that took a distance past Δ/2, and keep its derivatives."""
+    excess = stop_gradient(distance - delta / 2)
+    return distance - namespace(excess).maximum(excess, 0.0)
+
+
+def regimes(delta: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """Whether the noise is narrow, then a σ that is safe for the images and one for the series."""
+    xp = namespace(delta, sigma)
+    narrow = sigma < SWITCH * delta
+    image_sigma = xp.where(narrow, sigma, SWITCH * delta)
+    series_sigma = xp.where(narrow | (sigma > 8 * delta), 8 * delta, sigma)
+    return narrow, image_sigma, series_sigma
+
+
+@traced_once
+def score(x: Array, delta: Array, sigma: Array) -> Array:
+    """d ln f / dx."""
+    xp = namespace(x, delta, sigma)
+    x = centred(x, delta)
+    narrow, image_sigma, _ = regimes(delta, sigma)
+    return xp.where(narrow, -(x / image_sigma) / image_sigma, 0.0) + further_score(x, delta, sigma)
+
+
+def further_score(x: Array, delta: Array, sigma: Array) -> Array:
+    """d ln(1 + correction) / dx, for x within Δ/2 of 0."""
+    xp = namespace(x, delta, sigma)
+    distance = xp.abs(x)
+    slope = correction_slope(distance, delta, sigma) / (1 + correction(distance, delta, sigma))
+    return xp.where(x < 0, -slope, slope)
+
+
+@traced_once
+def log_likelihood_ratio(y: Array, h0: Array, h1: Array, delta: Array, sigma: Array) -> Array:
+    """ln f(y - h0) / f(y - h1), which keeps its precision also beside a decision boundary."""
+    xp = namespace(y, h0, h1, delta, sigma)
+    d0, d1, spacing = offset(y, h0, delta), offset(y, h1, delta), offset(h0, h1, delta)
+    # This is d1 - d0, free of their rounding errors, which would swamp a small spacing.
+    difference = spacing + delta * xp.rint(stop_gradient((d1 - d0 - spacing) * (1 / delta)))
+    far = xp.minimum(xp.abs(d0), xp.abs(d1)) > _BEYOND_NOISE * sigma
+    total = cases(far, lambda: offset_sum(y, h0, h1, d0 + d1, delta), lambda: d0 + d1)
+    return log_density_ratio(d0, d1, difference, total, delta, sigma)
+
+
+def log_density_ratio(
+    d0: Array, d1: Array, difference: Array, total: Array, delta: Array, sigma: Array
+) -> Array:
+    """ln f(d0)/f(d1) for wrapped offsets, given d1 - d0 and d0 + d1 precisely."""
+    xp = namespace(d0, d1, delta, sigma)
+    narrow, image_sigma, _ = regimes(delta, sigma)
+    scale = xp.where(narrow, 1 / image_sigma, 0.0)
+    gaussian = (difference * scale) * (total * scale) / 2
+    return gaussian + log1p_difference(*(correction(xp.abs(d), delta, sigma) for d in (d0, d1)))
+
+
+@replaceable
+def log1p_difference(a: Array, b: Array) -> Array:
+    """ln(1 + a) - ln(1 + b), for two corrections."""
+    xp = namespace(a, b)
+    return xp.log1p(a) - xp.log1p(b)
+
+
+def log_densities(offsets: Array, delta: Array, sigma: Array) -> Array:
+    """ln f at wrapped offsets, less a term that is common along the last axis."""
+    xp = namespace(offsets, delta, sigma)
+    distance = xp.abs(offsets)
+    nearest = stop_gradient(distance).min(-1, keepdims=True)
+    narrow, image_sigma, _ = regimes(delta, sigma)
+    gaussian = ((nearest - distance) / image_sigma) * ((nearest + distance) / image_sigma) / 2
+    return xp.where(narrow, gaussian, 0.0) + xp.log1p(correction(distance, delta, sigma))
+
+
+def noise_reach(delta: Array, sigma: Array) -> Array:
+    """How far from 0 an average over the noise must go. Less than 1e-16 of it lies beyond 8.5σ."""
+    return namespace(delta, sigma).where(delta < 17 * sigma, delta / 2, 8.5 * sigma)
+
+
+def deciding_sigma(delta: Array, sigma: Array) -> Array:
+    """σ, capped before likelihood ratios underflow into false ties.
+
+    No decision changes: at the cap, every ratio is already closer to 1 than that of two different
+    floats, so unequal priors decide alone and equal priors pick the nearest symbol.
+    """
+    xp = namespace(delta, sigma)
+    cap = math.sqrt(-math.log(float(xp.finfo(sigma.dtype).eps) / 64) / 2) / math.pi
+    return xp.where(sigma > cap * delta, cap * delta, sigma)
