@@ -19,6 +19,8 @@ _NARROWER = {torch.int64: torch.int32, torch.uint64: torch.uint32}
 _SINGLE = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 _COPIED_BELOW = 2**14
 """For fewer elements than this, a copy through NumPy is quicker than DLPack."""
+_ALIGNMENT = 16
+"""On a GPU, XLA refuses an input whose address is not a multiple of this many bytes."""
 _forked_from_jax = False
 
 
@@ -33,9 +35,12 @@ def run(program: str, tensors: Sequence[Tensor]) -> list[Tensor]:
     x64 = double or any(tensor.dtype in _NARROWER for tensor in tensors)
     if device == CPU and jax.default_backend() == "cpu":
         return _run(program, tensors, x64)
-    shared = device.type == "cuda" and _first_device("gpu") is not None
-    with jax.default_device(None if shared else _first_device("cpu")):
-        results = _run(program, tensors if shared else [tensor.cpu() for tensor in tensors], x64)
+    if device.type == "cuda" and _first_device("gpu") is not None:
+        with torch.cuda.device(device):  # PyTorch exports only tensors of the current device.
+            results = _run(program, tensors, x64)
+    else:
+        with jax.default_device(_first_device("cpu")):
+            results = _run(program, [tensor.cpu() for tensor in tensors], x64)
     return [result.to(device) for result in results]
 
 
@@ -82,9 +87,14 @@ def _narrowed(tensor: Tensor) -> Tensor:
 
 
 def _to_jax(tensor: Tensor) -> AnyArray:
+    # A compiled function takes NumPy's arrays quicker than DLPack's, and moves them to any device.
     if tensor.is_cpu and tensor.dtype != torch.bfloat16:
-        return tensor.numpy(force=True)  # A compiled function takes this quicker than DLPack.
-    return jnp.from_dlpack(tensor.detach().resolve_neg().resolve_conj().contiguous())
+        return tensor.numpy(force=True)
+    # DLPack shares the memory as it is, and knows nothing of a view's pending sign.
+    tensor = tensor.detach().resolve_neg().resolve_conj().contiguous()
+    if tensor.is_cpu:
+        return tensor.view(torch.int16).numpy().view(jnp.bfloat16)
+    return jnp.from_dlpack(tensor.clone() if tensor.data_ptr() % _ALIGNMENT else tensor)
 
 
 def _to_torch(array: Array, inputs: Sequence[Tensor]) -> Tensor:

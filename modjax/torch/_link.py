@@ -1,13 +1,15 @@
 """The link, for tensors."""
 
+import dataclasses
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, overload
 
 import jax
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 import modjax as mj
 from modjax._core.link.link import square_of
@@ -16,7 +18,14 @@ from modjax.torch._calls import Deferred, call, call_for_all
 from modjax.torch._jax_helpers import UNCONSTRAINED
 
 
-class Link(Deferred):
+@dataclasses.dataclass(init=False, repr=False, eq=False)
+class _Searchable:
+    """DistributedDataParallel looks for tensors only in lists, dicts and fields of dataclasses."""
+
+    _leaves: Any = property(_pytree.tree_leaves)  # noqa: RUF009
+
+
+class Link(Deferred, _Searchable):
     """`modjax.Link` for tensors.
 
     It keeps the very tensors that it was given and reads them at each use, so it follows an
@@ -121,6 +130,27 @@ class Link(Deferred):
             bound = inspect.signature(make.func).bind(*make.args, **make.keywords)
             state = {"_function": make.func.__name__, "_arguments": dict(bound.arguments)}
         vars(self).update(state)
+
+
+def _flatten(link: Link) -> tuple[list[Any], None]:
+    """The function's name is a leaf, so that `torch.func.vmap` refuses to map over a link."""
+
+    def with_history(x: Any) -> Any:
+        # DistributedDataParallel follows `grad_fn` to the parameters, and a parameter has none.
+        return x.view_as(x) if isinstance(x, Tensor) and x.requires_grad and x.is_leaf else x
+
+    arguments = link._arguments
+    if torch.is_grad_enabled():
+        arguments = _pytree.tree_map(with_history, arguments)
+    return [link._function, arguments], None
+
+
+def _unflatten(children: Iterable[Any], _: None) -> Link:
+    function, arguments = children
+    return unchecked(function, **arguments)
+
+
+_pytree.register_pytree_node(Link, _flatten, _unflatten, serialized_type_name="modjax.torch.Link")
 
 
 def in_jax(link: Link) -> mj.Link:
