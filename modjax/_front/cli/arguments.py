@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from modjax._core.numerics.types import ESTIMATORS, METHODS
 from modjax._front.cli.flag_values import (
+    LastValue,
     count,
     list_of,
     number,
@@ -14,7 +15,9 @@ from modjax._front.cli.flag_values import (
     path,
     with_negative_values_marked,
 )
-from modjax._front.cli.ranges import parse_axes, parse_symbols, parse_values, parse_words
+from modjax._front.cli.ranges import parse_names, parse_values, parse_words
+from modjax._front.cli.typed_axes import parse_axes
+from modjax._front.cli.typed_symbols import parse_symbols
 from modjax._runs.studies.settings import COUNTS
 from modjax._version import __version__
 
@@ -45,6 +48,10 @@ examples:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, LastValue)
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(message)
 
@@ -99,6 +106,9 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     def values(text: str) -> dict[str, Any]:
         return list_of(parse_values, text)
 
+    def per_symbol(text: str, parse: Any = parse_values) -> dict[str, Any]:
+        return list_of(parse, text, once=True)
+
     noise = sweep.add_argument_group("noise, one of")
     add = noise.add_mutually_exclusive_group(required=True).add_argument
     add("--ratio", **values("values of Δ/σ"))
@@ -111,8 +121,8 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     add("--h1", **values("the same for bit 1 (default: 0.25)"))
     add("--order", **values("numbers of PAM symbols (default: 2)"))
     add("--qam", **values("numbers of symbols of square QAM, from 4 to 4096"))
-    add("--symbols", **list_of(parse_symbols, "your own symbols, which may be complex, as 1-2j"))
-    add("--priors", **values("of your own symbols, of PAM, or of an axis of QAM (default: equal)"))
+    add("--symbols", **per_symbol("your own symbols, which may be complex, as 1-2j", parse_symbols))
+    add("--priors", **per_symbol("of your symbols, of PAM, or of an axis of QAM (default: equal)"))
     add("--delta", **number("the modulus of your own symbols (default: 1)"))
 
     add = sweep.add_argument_group("receiver").add_argument
@@ -121,7 +131,7 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     add("--block", **count(1000, "samples that the estimated rule learns from"))
     add("--estimator", **one_of(ESTIMATORS, "how it learns"))
     add("--count", **one_of(COUNTS, "which errors to count"))
-    add("--labels", **values("each symbol's bits as an integer, such as 0,1,3,2 (default: Gray)"))
+    add("--labels", **per_symbol("each symbol's bits as an integer, as 0,1,3,2 (default: Gray)"))
 
     simulation = sweep.add_argument_group("simulation")
     add = simulation.add_argument
@@ -136,8 +146,11 @@ def _add_run(run: argparse.ArgumentParser) -> None:
     add = simulation.add_argument
     add("--over", **list_of(parse_axes, "an axis; repeat it for more", "NAME=LIST"), default={})
     add("--trials", **count(10**6, "for each point, or the cap under a stop rule"))
-    names = list_of(lambda text: text.replace(",", " ").split(), "axes that must arrive concrete")
-    add("--static", **names, default=())
+    add(
+        "--static",
+        **list_of(parse_names, "axes that the trial needs as Python numbers"),
+        default=(),
+    )
     add("--host", action="store_true", help="call it as plain Python, with a seed for the key")
     _add_study(run, simulation, "metric has this many failed trials")
 

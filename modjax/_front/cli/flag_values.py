@@ -2,19 +2,16 @@
 
 import argparse
 import re
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from modjax._front.cli.ranges import (
-    misordered,
-    parse_axes,
-    parse_count,
-    parse_number,
-    parse_symbols,
-    parse_values,
-)
+import numpy as np
+
+from modjax._front.cli.messages import say
+from modjax._front.cli.ranges import misordered, parse_count, parse_number, parse_values
+from modjax._front.cli.typed_axes import parse_axes
+from modjax._front.cli.typed_symbols import parse_symbols
 
 Options = dict[str, Any]
 
@@ -38,8 +35,13 @@ def path(text: str, metavar: str = "FILE") -> Options:
     return {"type": _path, "metavar": metavar, "help": text}
 
 
-def list_of(parse: Callable[..., Any], text: str, metavar: str = "LIST") -> Options:
-    """A list is read whole, even if the shell has split it at its spaces."""
+def list_of(
+    parse: Callable[..., Any], text: str, metavar: str = "LIST", once: bool = False
+) -> Options:
+    """A list is read whole, even if the shell has split it at its spaces.
+
+    A flag that is given again adds its new values to the list, unless it is allowed only `once`.
+    """
 
     class Joined(argparse.Action):
         def __call__(self, _: Any, namespace: Any, values: Any, flag: Any = None) -> None:
@@ -50,21 +52,39 @@ def list_of(parse: Callable[..., Any], text: str, metavar: str = "LIST") -> Opti
                 raise argparse.ArgumentError(self, str(error)) from None
             if parse in (parse_values, parse_symbols, parse_axes):
                 for note in misordered(re.sub(r"\w+\s*=", " ", typed)):
-                    print(f"modjax: note: {note}", file=sys.stderr)
+                    say(f"note: {note}")
 
         def _parsed(self, typed: str, earlier: Any) -> Any:
             if parse is parse_axes:
                 return parse_axes(typed, earlier)
-            return [*earlier, *parse(typed)] if self.default == () else parse(typed)
+            values = parse(typed)
+            if earlier is self.default:
+                return values
+            if once:
+                raise ValueError("it is given twice; write one list")
+            both = np.concatenate([earlier, np.compress(~np.isin(values, earlier), values)])
+            return both.tolist() if isinstance(values, list) else both
 
     return {"action": Joined, "nargs": "+", "metavar": metavar, "help": text}
+
+
+class LastValue(argparse.Action):
+    """For a flag of one value. As in other programs the last one given is used, but with a note."""
+
+    given = False
+
+    def __call__(self, _: Any, namespace: Any, value: Any, flag: Any = None) -> None:
+        if self.given and (earlier := getattr(namespace, self.dest)) != value:
+            say(f"note: {flag} is given twice; {value} is used, and {earlier} is not")
+        self.given = True
+        setattr(namespace, self.dest, value)
 
 
 def with_negative_values_marked(arguments: Sequence[str]) -> list[str]:
     """argparse takes -1e6 and -1:1:5 for flags, unless they hold a space or follow an = sign."""
     marked: list[str] = []
     for argument in arguments:
-        if re.fullmatch(r"-[\d.][-+\d.,:_eEjJ ]*", argument):
+        if re.fullmatch(r"-([\d.ij]|inf)([-+\d.,:;_eij\s()[\]{}]|inf)*", argument.lower()):
             marked.append(f" {argument}")
         elif marked and re.match(r"-[\d.]", argument) and re.fullmatch(r"--[\w-]+", marked[-1]):
             marked[-1] += f"={argument}"

@@ -14,6 +14,7 @@ import jax
 from modjax._core.numerics import checks
 from modjax._front.cli import arguments, device_setup, study_commands
 from modjax._front.cli.compile_cache import keeping_programs
+from modjax._front.cli.messages import say
 from modjax._front.paper import figures, theorems
 from modjax._front.paper.landscape import plot_landscape
 from modjax._front.plots import style
@@ -69,8 +70,7 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
 
 
 def _fail(message: str, error: BaseException, status: int) -> int:
-    message = "; ".join([message, *getattr(error, "__notes__", ())])
-    print(f"modjax: {' '.join(message.splitlines())}", file=sys.stderr, flush=True)
+    say("; ".join([message, *getattr(error, "__notes__", ())]))
     if isinstance(error, PeerLostError) and jax.distributed.is_initialized():
         os._exit(status)  # An orderly exit would wait for processes that will never join it.
     return status

@@ -1,6 +1,5 @@
 """Numbers, lists and ranges as people type them."""
 
-import cmath
 import math
 import re
 from decimal import Decimal
@@ -10,7 +9,10 @@ import numpy as np
 
 from modjax._core.numerics.types import HostArray
 from modjax._runs.studies.settings import MAX_POINTS
-from modjax._runs.studies.trial_axes import complex_axis_refusal
+
+BRACKETS = "[](){}"
+UNSIGNED = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+"""The pattern of a number without its sign, in lower case."""
 
 
 def parse_number(text: str) -> float:
@@ -23,6 +25,14 @@ def parse_number(text: str) -> float:
     return value
 
 
+def is_number(text: str) -> bool:
+    try:
+        parse_number(text)
+    except ValueError:
+        return False
+    return True
+
+
 def parse_count(text: str) -> int:
     """A whole number, such as 1000000, 1_000_000 or 1e6."""
     # The float is only a check: it would round a large seed.
@@ -31,75 +41,35 @@ def parse_count(text: str) -> int:
     return int(exact)
 
 
-def parse_words(text: str) -> list[str]:
-    words = text.lower().replace(",", " ").split()
-    if not words:
+def parse_names(text: str) -> list[str]:
+    """Words between commas or spaces. They may be written as a list of Python."""
+    inside = text.strip()
+    if inside[:1] + inside[-1:] in ("[]", "()", "{}"):
+        inside = re.sub("['\"]", "", inside[1:-1])
+    if not (names := inside.replace(",", " ").split()):
         raise ValueError(f"{text!r} holds no value")
-    return words
+    return names
+
+
+def parse_words(text: str) -> list[str]:
+    return [name.lower() for name in parse_names(text)]
 
 
 def parse_values(text: str) -> HostArray:
     """Numbers and ranges (start:step:stop or start:stop), separated by commas or spaces."""
     pieces, room = [], MAX_POINTS
-    for item in _items(text):
+    for item in items_of(text):
         pieces.append(_parse_item(item, room))
         room -= len(pieces[-1])
     return np.concatenate(pieces)
 
 
-def parse_symbols(text: str) -> HostArray:
-    """`parse_values`, of which some may be complex, such as 1-2j."""
-    if not any(item.endswith(("i", "j")) for item in _items(text)):
-        return parse_values(text)
-    # Spaces separate values, so 1 +2j would quietly be two symbols.
-    if re.search(r"[^,\s]\s+[-+−]|[-+−]\s", text) and "," in text:
-        raise ValueError(f"{text!r} has a space inside a number; write each one as 1+2j")
-    return np.array([_parse_complex(item) for item in _items(text)])
-
-
-def _parse_complex(text: str) -> complex:
-    try:
-        value = complex(text.replace("−", "-"))
-    except ValueError:
-        raise ValueError(f"{text!r} is not a complex number, such as 1-2j") from None
-    if not cmath.isfinite(value):
-        raise ValueError(f"{text!r} is not a finite number")
-    return value
-
-
-def parse_axes(text: str, earlier: dict[str, HostArray]) -> dict[str, HostArray]:
-    """Such as "snr_db=10:20 taps=2,4 code=short,long". Numbers typed as integers stay integers."""
-    before, *pieces = re.split(r"(\w+)\s*=", text)
-    if before.strip() or not pieces:
-        raise ValueError(f"{text!r} is not an axis; write NAME=LIST, such as snr_db=10:20")
-    axes = dict(earlier)
-    for name, listing in zip(pieces[::2], pieces[1::2], strict=True):
-        if name in axes:
-            raise ValueError(f"{name} is given twice")
-        words = parse_words(listing)
-        if any(re.fullmatch(r"[-+−\d.e]*\d\.?j", word) for word in words):
-            raise ValueError(complex_axis_refusal(name))
-        if set(words) <= {"true", "false"}:
-            axes[name] = np.array(words) == "true"
-        elif not any(_is_number(part) for word in words for part in word.split(":")):
-            axes[name] = np.array(listing.replace(",", " ").split())
-        elif all(re.fullmatch(r"[-+]?\d+", word) for word in words):
-            axes[name] = np.array([int(word) for word in words])
-        else:
-            axes[name] = parse_values(listing).astype(float if re.search("[.eE]", listing) else int)
-    return axes
-
-
-def _is_number(text: str) -> bool:
-    try:
-        parse_number(text)
-    except ValueError:
-        return False
-    return True
-
-
-def _items(text: str) -> list[str]:
-    return parse_words(re.sub(r"\s*:\s*", ":", text))
+def items_of(text: str) -> list[str]:
+    """The numbers and ranges of a list. Brackets and semicolons separate them as commas do."""
+    plain = re.sub(r"\s*:\s*", ":", text.lower().replace("−", "-"))
+    if not (items := re.findall(rf"[^\s,;{re.escape(BRACKETS)}]+", plain)):
+        raise ValueError(f"{text!r} holds no value")
+    return items
 
 
 def _parse_item(item: str, room: int) -> HostArray:
@@ -129,16 +99,17 @@ def _parse_item(item: str, room: int) -> HostArray:
 
 
 def misordered(text: str) -> list[str]:
-    """A note on each range of valid `text` that looks like Python's start:stop:step."""
+    """A note on each range of valid `text` that has more points in Python's start:stop:step."""
     notes = []
-    for item in _items(text):
-        if item.count(":") == 2 and all(map(_is_number, item.split(":"))):
-            start, step, stop = item.split(":")
-            if len(_parse_item(item, MAX_POINTS)) == 1 and 0 < float(stop) < float(step) - float(
-                start
-            ):
-                notes.append(
-                    f"{item} is one point, as ranges are start:step:stop; "
-                    f"did you mean {start}:{stop}:{step}?"
-                )
+    for item in items_of(text):
+        if len(parts := item.split(":")) != 3 or not all(map(is_number, parts)):
+            continue
+        start, step, stop = (Fraction(repr(float(part))) for part in parts)
+        count = math.floor((stop - start) / step) + 1
+        if stop and (step - start) / stop >= count:
+            points = "one point" if count == 1 else f"{count} points"
+            notes.append(
+                f"{item} is {points}, as ranges are start:step:stop; "
+                f"did you mean {parts[0]}:{parts[2]}:{parts[1]}?"
+            )
     return notes

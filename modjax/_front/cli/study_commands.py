@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import sys
 import threading
 from collections.abc import Callable
 
@@ -10,10 +9,12 @@ import jax
 
 from modjax._core.link.constellations import pam, qam
 from modjax._core.link.link import Link
-from modjax._core.wrapped.wrap import wrap
 from modjax._front.cli import device_setup
+from modjax._front.cli.messages import say
 from modjax._front.cli.table import format_table
-from modjax._front.cli.trial_loading import load_trial
+from modjax._front.cli.trial_loading import load_trial, restoring_imports
+from modjax._front.cli.typed_axes import mistyped_number
+from modjax._front.cli.typed_symbols import coinciding
 from modjax._front.plots import style
 from modjax._front.plots.plot import save_plot
 from modjax._runs.engine import joining, processes
@@ -31,7 +32,8 @@ def sweep(options: argparse.Namespace) -> int:
 
 
 def run(options: argparse.Namespace) -> int:
-    return _carry_out(options, _monte_carlo)
+    with restoring_imports():
+        return _carry_out(options, _monte_carlo)
 
 
 def _sweep(options: argparse.Namespace) -> Study:
@@ -52,8 +54,10 @@ def _link(options: argparse.Namespace) -> Link | None:
         _refuse_clashes_with_qam(options)
     if options.symbols is not None:
         link = Link(options.symbols, options.priors, delta, delta)
-        if options.delta is None and len(set(wrap(link.symbols, 1.0).tolist())) < link.order:
-            print("modjax: note: some symbols coincide modulo Δ = 1; set --delta", file=sys.stderr)
+        if pair := coinciding(options.symbols, delta):
+            first, second = (f"{options.symbols[n]:g}" for n in pair)
+            remedy = "; set --delta" * (options.delta is None and first != second)
+            say(f"note: the symbols {first} and {second} coincide modulo Δ = {delta:g}{remedy}")
         return link
     if options.delta is not None and not (options.h0 is None and options.h1 is None):
         raise ValueError("--h0 and --h1 are in units of Δ, so they take no --delta")
@@ -81,7 +85,13 @@ def _refuse_clashes_with_qam(options: argparse.Namespace) -> None:
 
 def _monte_carlo(options: argparse.Namespace) -> Study:
     names = ("over", "seed", "static", "host", "trials", "min_errors", "rel_width")
-    return MonteCarlo(load_trial(options.trial), **{x: getattr(options, x) for x in names})
+    trial = load_trial(options.trial)
+    try:
+        return MonteCarlo(trial, **{x: getattr(options, x) for x in names})
+    except ValueError as error:
+        if error.__cause__ and (slip := mistyped_number(options.over)):
+            raise ValueError(f"{slip}; then {error}") from error
+        raise
 
 
 def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace], Study]) -> int:
@@ -94,7 +104,9 @@ def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace],
             check_destination(options.plot, style.SUFFIXES)
         study = make(options)
         # XLA releases the interpreter while it compiles, which leaves time for slow imports.
-        threading.Thread(target=_import_early, args=(bool(options.plot),)).start()
+        # A host trial may fork, and the child would inherit a half-finished import.
+        if not getattr(options, "host", False):
+            threading.Thread(target=_import_early, args=(bool(options.plot),)).start()
         return study
 
     output = Output(options.out, options.resume, options.force, options.progress, command_line=True)

@@ -1,14 +1,36 @@
 """Finding the function that `modjax run` names."""
 
+import contextlib
 import importlib
-import importlib.machinery
 import importlib.util
 import sys
 import traceback
 import types
+from collections.abc import Iterator
 from pathlib import Path
 
 from modjax._runs.kernels.user_trial import Trial
+
+_MAIN_OF_WORKERS = "__mp_main__"
+"""The name under which multiprocessing's workers run the main script."""
+
+
+@contextlib.contextmanager
+def restoring_imports() -> Iterator[None]:
+    """Undoes what `load_trial` registers, for a caller that goes on after the command."""
+    path, before = list(sys.path), dict(sys.modules)
+    try:
+        yield
+    finally:
+        sys.path[:] = path
+        for name in [name for name, x in sys.modules.copy().items() if type(x) is _TrialModule]:
+            del sys.modules[name]
+            if name in before:
+                sys.modules[name] = before[name]
+
+
+class _TrialModule(types.ModuleType):
+    """The module of a trial's file."""
 
 
 def load_trial(target: str) -> Trial:
@@ -37,8 +59,22 @@ def load_trial(target: str) -> Trial:
 
 
 def _run_file(path: Path) -> types.ModuleType:
-    """From its source, since cached bytecode can miss an edit made within the same second."""
-    module = sys.modules["modjax_trial"] = types.ModuleType("modjax_trial")
-    module.__file__ = str(path)
+    """Run a file as a module that worker processes can import too.
+
+    It is run from its source, since cached bytecode can miss an edit made within the same second.
+    """
+    module = _TrialModule(path.stem if _imports_by_name(path) else _MAIN_OF_WORKERS)
+    module.__file__ = str(path.absolute())
+    sys.modules[module.__name__] = module
+    if module.__name__ == _MAIN_OF_WORKERS:  # Workers will then run the file from its path.
+        sys.modules["__main__"] = module
     exec(compile(path.read_bytes(), path, "exec"), vars(module))
     return module
+
+
+def _imports_by_name(path: Path) -> bool:
+    if "." in path.stem or path.stem in sys.modules:
+        return False
+    importlib.invalidate_caches()
+    found = importlib.util.find_spec(path.stem)
+    return bool(found and found.origin and Path(found.origin).resolve() == path.resolve())

@@ -1,6 +1,7 @@
 import csv
 import errno
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -232,7 +233,10 @@ def test_a_file_that_cannot_be_continued_is_left_alone(modjax, flags, damage, ca
     if damage:
         damage(path)
     before = path.read_bytes()
-    status, _, err = modjax(f"{FIXTURE_SWEEP} --samples 1e5 --out r.nc {flags}")
+    line = f"{FIXTURE_SWEEP} --samples 1e5 --out r.nc"
+    if flags:  # The flag takes the place of the fixture's own.
+        line = re.sub(rf"{flags.split()[0]} \S+", "", line)
+    status, _, err = modjax(f"{line} {flags}")
     assert status == 2 and cause in err and err.count("\n") == 1
     assert path.read_bytes() == before
 

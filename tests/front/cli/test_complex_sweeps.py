@@ -1,6 +1,7 @@
 """Complex links from the flags to the table, the files and the picture."""
 
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -70,7 +71,7 @@ def test_the_largest_qam_is_simulated_and_fits_a_file(tmp_path):
 )
 def test_resuming_refuses_other_imaginary_parts(modjax, symbols, cause):
     shutil.copy(ROOT / "tests/data/version2_complex.nc", "r.nc")
-    line = f"{OWN} --symbols {symbols}"
+    line = re.sub(r"--symbols \S+", f"--symbols {symbols}", OWN)
     status, _, err = modjax(f"{line} --samples 1e5 --out r.nc --resume")
     assert status == 2 and cause in err
 

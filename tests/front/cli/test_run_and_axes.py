@@ -76,6 +76,33 @@ def test_a_killed_run_resumes_on_other_devices_to_an_unbroken_one(tmp_path, modj
     xarray.testing.assert_equal(files.load(path), files.load(tmp_path / "new.nc"))
 
 
+POOL = """
+import multiprocessing
+
+def frame(seed):
+    return seed % 4 == 0
+
+def trial(seed):
+    import numpy as np
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return np.array(pool.map_async(frame, range(seed, seed + 8)).get(60))
+
+if __name__ == "__main__":
+    raise SystemExit("this is not to run")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pooled.py", "pooled.v2.py"])
+def test_spawned_workers_can_import_the_trials_file(tmp_path, name):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub" / name).write_text(POOL)
+    line = f"run sub/{name}:trial --host --trials 8"
+    with running(start_modjax(line, tmp_path)) as [process]:
+        out, err = process.communicate(timeout=120)
+    assert process.returncode == 0 and "2.5000e-01" in out, err
+
+
 def test_negative_values_parse_as_typed(modjax):
     usual = modjax("sweep --snr-db -4:2:0 --h0 -0.25,-.1")
     assert usual[0] == 0 and usual[1].split()[:5] == ["snr_db", "pi0", "h0", "rule", "analytic"]
@@ -101,6 +128,8 @@ def test_a_table_says_what_it_counts(modjax):
         ("run study.py:trial --over 1:5", "write NAME=LIST"),
         ("run study.py:trial --over snr_db=1 --over snr_db=2", "given twice"),
         ("run study.py:trial --over snr_db=1,2x", "'2x' is not a number"),
+        ("run study.py:trial --over snr_db=10dB", "'10dB' is not a number; write snr_db=10"),
+        ("run study.py:trial --over snr_db=1O", "--over snr_db: '1O' is not a number"),
         ("run study.py:trial --over snr_db=1 taps=2", "--static"),
         ("run study.py:on_host --over snr_db=1", "--host"),
         ("sweep --ratio 5 --snr-db 5", "not allowed with"),

@@ -1,0 +1,112 @@
+"""Lists as people paste and mistype them."""
+
+import numpy as np
+import pytest
+
+from modjax._front.cli import arguments
+from modjax._front.cli.ranges import misordered, parse_values
+from modjax._front.cli.typed_axes import parse_axes
+from modjax._front.cli.typed_symbols import parse_symbols
+
+QPSK = [1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]
+
+
+@pytest.mark.parametrize(
+    ("text", "symbols"),
+    [
+        (str(QPSK), QPSK),
+        (str(np.array(QPSK)), QPSK),
+        ("1+1i,-1+1I,-1-i,1-1i", QPSK),
+        ("1.0000 + 1.0000i  -1.0000 + 1.0000i\n-1.0000 - 1.0000i   1.0000 - 1.0000i", QPSK),
+        ("[1+1i; -1+1i; -1-1i; 1-1i]", QPSK),
+        ("1 1j -1 -1j", [1, 1j, -1, -1j]),
+        ("+1 -1 +1j -1j", [1, -1, 1j, -1j]),
+        ("1,+1j,-1,-1j", [1, 1j, -1, -1j]),
+        ("-3, -1, 1, 3", [-3, -1, 1, 3]),
+        ("[[-3]\n [-1]\n [1]]", [-3, -1, 1]),
+        ("(-1, 1)", [-1, 1]),
+    ],
+)
+def test_spellings_of_a_constellation(text, symbols):
+    assert parse_symbols(text).tolist() == symbols
+    # Without quotes, the shell splits it at its spaces.
+    options = arguments.parse(["sweep", "--ratio", "5", "--symbols", *text.split()])
+    assert options.symbols.tolist() == symbols
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1 +1j -1 +1j -1 -1j 1 -1j", "space inside a number"),
+        ("1 -1j 2 -2j", "space inside a number"),
+        ("1 +1j -1 -1j 0", "space inside a number"),
+        (str(np.array([0.5 + 1j, 1 - 0.5j])), "space inside a number"),
+        ("1,1\n-1,1\n-1,-1\n1,-1\n", "rows of I and Q"),
+        ("1\t1\r\n-1\t1", "rows of I and Q"),
+        ("1, 1 -1, 1 -1, -1", "rows of I and Q"),
+        ("1 1, -1 1", "rows of I and Q"),
+        ("[1 1; -1 1]", "rows of I and Q"),
+        ("[(1, 1), (-1, 1)]", "rows of I and Q"),
+    ],
+)
+def test_a_constellation_with_two_meanings_is_refused(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        parse_symbols(text)
+
+
+def test_a_pasted_constellation_has_its_error_rate(modjax):
+    line = f"sweep --delta 4 --snr-db 10 --rule map --samples 1e5 --symbols '{QPSK}'"
+    status, out, err = modjax(line)
+    assert (status, err) == (0, "")
+    assert float(out.splitlines()[2].split()[2]) == pytest.approx(0.0123, abs=0.0015)
+
+
+@pytest.mark.parametrize("flags", ["1,-1,1 --delta 4", "0.1,2,4.1 --delta 4", "1j,-1j --delta 2"])
+def test_symbols_that_coincide_always_get_a_note(modjax, flags):
+    assert "coincide modulo" in modjax(f"sweep --ratio 0 --symbols {flags}")[2]
+
+
+def test_any_list_may_have_brackets():
+    assert parse_values("[5, 10]").tolist() == parse_values("(5;10)").tolist() == [5, 10]
+    line = ["sweep", "--snr-db", "[5,", "-10]", "--rule", "['ML', 'map']"]
+    options = arguments.parse(line)
+    assert (options.snr_db.tolist(), options.rule) == ([5, -10], ["ml", "map"])
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("[5, 10]", [5, 10]),
+        ("(0.5,)", [0.5]),
+        ("[1:3]", [1, 2, 3]),
+        ("−2,3", [-2, 3]),
+        ("1:2,inf", [1.0, 2.0, np.inf]),
+        ("[True, False]", [True, False]),
+        ("['Long', 'short']", ["Long", "short"]),
+        ("16qam,rs(255),1/2,inf", ["16qam", "rs(255)", "1/2", "inf"]),
+    ],
+)
+def test_values_of_an_axis(text, values):
+    assert repr(parse_axes(f"x={text}", {})["x"].tolist()) == repr(values)
+
+
+@pytest.mark.parametrize("text", ["1+2i", "(1+1j)", "[1j, 2]"])
+def test_complex_values_of_an_axis_are_not_taken_for_names(text):
+    with pytest.raises(ValueError, match="holds complex numbers"):
+        parse_axes(f"x={text}", {})
+
+
+def test_no_value_of_a_repeated_flag_is_dropped_in_silence(capsys):
+    line = "sweep --snr-db 5 --snr-db 10,5 --rule ml --rule estimated --seed 1 --seed 2"
+    options = arguments.parse(line.split())
+    assert (options.snr_db.tolist(), options.rule) == ([5, 10], ["ml", "estimated"])
+    assert options.seed == 2 and "--seed is given twice" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="--symbols: it is given twice"):
+        arguments.parse(["sweep", "--ratio", "5", "--symbols", "0,1", "--symbols", "2,3"])
+
+
+def test_ranges_in_pythons_order():
+    meant = {"-10:10:2": "-10:2:10", "10:-10:-2": "10:-2:-10", "0:1:0.1": "0:0.1:1"}
+    for typed, right in meant.items():
+        assert misordered(typed)[0].endswith(f"did you mean {right}?")
+    assert not misordered("-10:2:10 -10:10:10 -30:5:-5 -10:5:0 3:-1:1 1:2:6 -0.5:0.02:0.5")
