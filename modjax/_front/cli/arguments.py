@@ -82,7 +82,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     plot.add_argument("result", **path("", "RESULT.nc"))
     plot.add_argument("--out", **path(".png, .pdf or .svg (default: RESULT.png)"))
     plot.add_argument("--ymin", **number("the least error probability to show", "P"))
-    plot.set_defaults(cache=False)
+    plot.set_defaults(cache=False, device="cpu")  # A run may be using all of a GPU's memory.
 
     verify = command("verify", "check the paper's lemmas and theorems by gradient optimisation")
     verify.add_argument("--plot", **path("draw Pe(h0, h1) with the optimiser's paths"))
@@ -93,7 +93,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         _add_progress(slow, True)
     for local in (verify, paper, command("info", "show versions and devices")):
         _add_device(local)
-        local.set_defaults(distributed=False, coordinator=None, num_processes=None, process_id=None)
+    parser.set_defaults(distributed=False, coordinator=None, num_processes=None, process_id=None)
 
     options = parser.parse_args(with_negative_values_marked(arguments))
     if options.command is None:

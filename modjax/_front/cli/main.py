@@ -82,6 +82,7 @@ def _plot(options: argparse.Namespace) -> int:
     result = file_formats.load(options.result)
     destination = options.out or options.result.with_suffix(".png")
     check_destination(destination, style.SUFFIXES)
+    device_setup.set_up(options)
     save_plot(result, destination, options.ymin)
     print(f"Wrote {destination}")
     return 0

@@ -16,7 +16,7 @@ from modjax._core.link.channel import sample
 from modjax._core.link.constellations import binary
 from modjax._core.numerics.types import RULES, FixedRule, HostArray
 from modjax._core.verbs.wrapped_normal import pdf
-from modjax._front.plots.style import COLOURS, RULE_NAMES, column_style, drawing, side_by_side
+from modjax._front.plots.style import COLOURS, RULE_NAMES, drawing, line_style, marker_style
 from modjax._runs.storage.atomic_writes import check_destination
 from modjax._runs.storage.csv_files import write_columns
 
@@ -27,6 +27,8 @@ Columns = dict[str, HostArray]
 
 _RATIO, _RUNS = 5.0, 50
 _PRIORS = np.arange(21) / 40
+_FINER = 4
+"""How many steps an exact curve takes between two of those priors."""
 _RATIO_LABEL = rf"$\Delta/\sigma$ = {_RATIO:g}"
 _RUNS_LABEL = f"mean and standard deviation of {_RUNS} runs"
 # The paper does not state these three.
@@ -163,16 +165,15 @@ def _prior_estimates(key: Array, axes: "Axes") -> Columns:
 def _error_rates(key: Array, axes: "Axes") -> Columns:
     link, rows = binary(_RATIO, 1.0, _PRIORS), []
     bits, y = sample(key, link, (_BLOCK, _RUNS))
+    finer = np.arange(20 * _FINER + 1) / (40 * _FINER)
     for place, rule in enumerate(RULES):
         rates = np.asarray(decide(link, y, rule, axis=0) != bits).mean(0)
-        analytic = np.asarray(error_probability(link, rule, _BLOCK))
-        rows.append((rates.mean(0), rates.std(0, ddof=1), analytic))
-        style: dict[str, Any] = column_style(place, len(RULES)) | {"color": COLOURS[place]}
-        axes.plot(_PRIORS, analytic, **style)[0].set_marker("")
-        look: dict[str, Any] = {"linestyle": "", "markersize": 4, "elinewidth": 0.8, "zorder": 3}
-        look |= {"marker": style["marker"], "color": style["color"], "markerfacecolor": "white"}
-        points = axes.errorbar(_PRIORS, *rows[-1][:2], label=RULE_NAMES[rule], **look)
-        side_by_side(axes, points.get_children(), place, len(RULES))
+        exact = np.asarray(error_probability(binary(_RATIO, 1.0, finer), rule, _BLOCK))
+        rows.append((rates.mean(0), rates.std(0, ddof=1), exact[::_FINER]))
+        axes.plot(finer, exact, color=COLOURS[place], **line_style(place))
+        look = marker_style(place, place, len(RULES)) | {"color": COLOURS[place], "zorder": 3}
+        label = RULE_NAMES[rule]
+        axes.errorbar(_PRIORS, *rows[-1][:2], linestyle="", elinewidth=0.7, label=label, **look)
     axes.set(xlabel=r"$\pi_0$", ylabel="Symbol error rate", xlim=(-0.012, 0.512))
     axes.set_title(f"{_RATIO_LABEL}, $N$ = {_BLOCK}: {_RUNS_LABEL}")
     axes.legend(loc="lower right", title="Lines are exact", title_fontsize=10.5)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from modjax._front.plots.scales import enough_digits
 from modjax._front.plots.style import COLOURS, RULE_NAMES
 from modjax._runs.storage import datasets
 from modjax._runs.studies.grids import NOISE_AXES
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     import xarray
 
 Selection = dict[str, int]
+Group = tuple[int, ...]
+"""The places of the rules or metrics that one curve or map stands for."""
 
 _NOISE_NAMES = {"snr_db": "SNR (dB)", "ebn0_db": "$E_b/N_0$ (dB)"}
 _SWEEP_NAMES = {
@@ -41,7 +44,28 @@ class View:
         """The axes of the grid, and then "rule" or "metric"."""
         numeric = [name for name in self.grid if result[name].dtype.kind in "fiu"]
         self.data = self.data.sortby(numeric) if numeric else self.data
-        self.dense_axes = [name for name in numeric if self.data.sizes[name] > len(COLOURS)]
+        self.dense_axes = [x for x in numeric if np.isfinite(self.data[x]).sum() > len(COLOURS)]
+        self.notes: list[str] = []
+        """What the picture must say of points that it does not show."""
+        if (self.data["stop"] == "skipped").any():
+            self.notes.append("Points after stop_below\nwere not simulated")
+
+    def drop_infinite(self, axis: str) -> None:
+        """For an axis that gives positions. With no finite value, it becomes one of names."""
+        values = self.data[axis].values
+        if values.dtype.kind != "f" or (finite := np.isfinite(values)).all():
+            return
+        if finite.any():
+            lost = " and ".join(f"{x:g}" for x in values[~finite])
+            self.notes.append(f"Not drawn: {self.name(axis)} = {lost}")
+            self.data = self.data.isel({axis: finite})
+        else:
+            self.data = self.data.assign_coords({axis: values.astype(str)})
+
+    @property
+    def invalid(self) -> "xarray.DataArray":
+        """Where a trial gave a modjax function input that it would have refused."""
+        return self.data.get("invalid_trials", 0 * self.data["errors"]) > 0
 
     @property
     def has_exact_values(self) -> bool:
@@ -69,6 +93,20 @@ class View:
         places = (map(int, np.unravel_index(n, shape)) for n in chosen)
         return [dict(zip(names, place, strict=True)) for place in places], math.prod(shape)
 
+    def groups(self, selection: Selection) -> list[Group]:
+        """The rules or metrics, together where all that would be drawn of them is the same."""
+        part = self.data.isel(selection).transpose(self.column, ...)
+        names = ("log_analytic", "log_estimate", "log_ci_low", "log_ci_high")
+        drawn = np.stack([part[name] for name in names if name in part], 1)
+        firsts = [
+            next(n for n, other in enumerate(drawn) if np.allclose(x, other, 1e-10, 1e-10, True))
+            for x in drawn
+        ]
+        return [tuple(n for n, x in enumerate(firsts) if x == k) for k in sorted(set(firsts))]
+
+    def group_label(self, group: Group) -> str:
+        return " = ".join(self._label(self.column, n) for n in group)
+
     def name(self, axis: str) -> str:
         return (_NOISE_NAMES | (_SWEEP_NAMES if self.is_sweep else {})).get(axis, _plain(axis))
 
@@ -84,7 +122,9 @@ class View:
             return f"{value}-QAM"
         if axis == self.column:
             return _plain(value)
-        return f"{self.name(axis)} = {f'{value:g}' if isinstance(value, float) else _plain(value)}"
+        if isinstance(value, np.floating):
+            value = f"{value:.{enough_digits(self.data[axis].values, 6)}g}"
+        return f"{self.name(axis)} = {_plain(value)}"
 
 
 def _plain(text: object) -> str:

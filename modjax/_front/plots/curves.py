@@ -1,6 +1,7 @@
 """Error rates along one axis: exact lines, and simulated points with their intervals.
 
-Rules often give the same curve, so their lines differ in width and their points sit side by side.
+Every marker is at its own x. Rules that give the same numbers are drawn once, and the markers of
+the others fit inside each other.
 """
 
 import math
@@ -9,12 +10,18 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from modjax._core.numerics.types import HostArray
-from modjax._front.plots.axis_roles import Selection, View
-from modjax._front.plots.style import COLOURS, column_style, side_by_side
+from modjax._front.plots import style
+from modjax._front.plots.axis_roles import Group, Selection, View
+from modjax._front.plots.exact_curves import exact_curves
+from modjax._front.plots.scales import scale_of
+from modjax._front.plots.style import COLOURS
 
 if TYPE_CHECKING:
     import xarray
     from matplotlib.axes import Axes
+    from matplotlib.scale import ScaleBase
+
+Look = dict[str, Any]
 
 _MOST_MARKERS = 40
 _MOST_PANELS = 6
@@ -38,95 +45,107 @@ def panels(view: View) -> int:
 
 def draw(panels: "list[Axes]", view: View, own_figure: bool) -> None:
     along, (family, total) = view.main_axis(), _family(view)
-    columns = [None] if along == view.column else list(range(view.data.sizes[view.column]))
-    logs = np.array([view.data[x] for x in ("log_analytic", "log_estimate") if x in view.data])
+    view.drop_infinite(along)
+    x = view.data[along].values
+    scale = scale_of(along, x if x.dtype.kind in "fiu" else np.arange(len(x)))
+    logs = np.array(
+        [view.data[name] for name in ("log_analytic", "log_estimate") if name in view.data]
+    )
     as_exponent = logs[np.isfinite(logs)].min(initial=math.log(view.least or 1)) < _SMALLEST_LOG
-    # Colour tells the members of the family apart where they share a panel, and else the columns.
+    # Colour tells the members of the family apart where they share a panel, and else the groups.
     by_member = len(family) > len(panels)
-    # Without exact values, lines join the estimates.
-    data = view.data.drop_vars([] if view.has_exact_values else ["log_analytic"], errors="ignore")
+    data = view.data.assign(invalid=view.invalid)
+    members = [data.isel(member) for member in family]
+    groups = [[()] if along == view.column else view.groups(member) for member in family]
+    looks = _looks(groups)
 
-    for number, member in enumerate(family):
+    for number, curves in enumerate(members):
         panel = panels[number % len(panels)]
-        for place, column in enumerate(columns):
-            style = _style(view, column, len(columns))
-            style["color"] = COLOURS[(number if by_member else place) % len(COLOURS)]
-            curve = data.isel(member if column is None else member | {view.column: column})
-            _draw_curve(panel, curve, along, style, (place, len(columns)), as_exponent)
+        exact = exact_curves(curves, along, scale) if view.has_exact_values else None
+        for group in groups[number]:
+            look = looks[group] | ({"color": COLOURS[number]} if by_member else {})
+            curve = curves.isel({view.column: group[0]}) if group else curves
+            if exact is not None:
+                _draw_line(panel, exact[0], _heights(exact[1][:, group[0]], as_exponent), look)
+            elif x.dtype.kind != "U" and len(x) > 1:
+                _draw_line(panel, x, _heights(curve["log_estimate"].values, as_exponent), look)
+            _draw_points(panel, curve, along, look, as_exponent)
         if not by_member:
-            panel.set_title(view.label(member))
+            panel.set_title(view.label(family[number]))
     for panel in panels:
-        _label_axes(panel, view, along, as_exponent)
+        _label_axes(panel, view, along, scale, as_exponent)
 
-    handles = _legend(view, family if by_member else [], columns)
-    options: dict[str, Any] = {"handles": handles, "handlelength": 2.6, "frameon": not own_figure}
-    options["title"] = f"{len(family)} of {total:,} curves" if len(family) < total else None
-    if len(panels) > 1:
-        panels[0].figure.legend(loc="outside lower center", ncols=len(panels) + 2, **options)
-    elif own_figure:
-        panels[0].legend(loc="upper left", bbox_to_anchor=(1.01, 1), **options)
-    else:
-        panels[0].legend(**options)
+    entries = _legend(view, family if by_member else [], looks)
+    title = f"{len(family)} of {total:,} curves" if len(family) < total else None
+    style.add_legend(panels, entries, below=len(panels) > 1, beside=own_figure, title=title)
 
 
 def _family(view: View) -> tuple[list[Selection], int]:
     return view.selections([name for name in view.grid if name != view.main_axis()], len(COLOURS))
 
 
-def _style(view: View, column: int | None, columns: int) -> dict[str, Any]:
-    style = column_style(column or 0, columns if view.is_sweep else 1)
-    return style if view.is_sweep else style | {"linewidth": 1.0}
+def _looks(groups: list[list[Group]]) -> dict[Group, Look]:
+    """A group has one look throughout the picture, so that one legend serves all panels."""
+    every = sorted({x for some in groups for x in some}, key=lambda group: (len(group), group))
+    every = groups[0] if len(every) == len(groups[0]) else every
+    leaders = sorted({group[:1] for group in every})
+    return {
+        group: {"color": COLOURS[kind % len(COLOURS)]}
+        | style.line_style(kind)
+        | style.marker_style(kind, leaders.index(group[:1]), len(leaders))
+        for kind, group in enumerate(every)
+    }
 
 
-def _draw_curve(
-    axes: "Axes",
-    curve: "xarray.Dataset",
-    along: str,
-    style: dict[str, Any],
-    place: tuple[int, int],
-    as_exponent: bool,
+def _heights(logs: HostArray, as_exponent: bool) -> HostArray:
+    logs = np.where(np.isfinite(logs), logs, np.nan)
+    return logs / math.log(10) if as_exponent else np.exp(logs)
+
+
+def _positions(x: HostArray) -> HostArray:
+    return x if x.dtype.kind in "fiu" else x.astype(str)
+
+
+def _draw_line(axes: "Axes", x: HostArray, y: HostArray, look: Look) -> None:
+    """A line through one point would not show, so that is drawn as a dash."""
+    axes.plot(_positions(x), y, **look | {"marker": "_" * (len(x) == 1), "markersize": 20})
+
+
+def _draw_points(
+    axes: "Axes", curve: "xarray.Dataset", along: str, look: Look, as_exponent: bool
 ) -> None:
-    def heights(name: str) -> HostArray:
-        logs = np.where(np.isfinite(curve[name].values), curve[name].values, np.nan)
-        return logs / math.log(10) if as_exponent else np.exp(logs)
-
-    x, exact = curve[along].values, "log_analytic" in curve
-    drawn: list[Any] = []
-    x, estimate = x if x.dtype.kind in "fiu" else x.astype(str), heights("log_estimate")
-    if exact or x.dtype.kind != "U":
-        alone: dict[str, Any] = {"marker": "_" if exact and len(x) == 1 else "", "markersize": 20}
-        line = axes.plot(x, heights("log_analytic") if exact else estimate, **style | alone)
-        drawn += [] if exact else line
-
-    shown = np.arange(len(x)) % -(-len(x) // _MOST_MARKERS) == 0
-    low, high = heights("log_ci_low"), heights("log_ci_high")
-    points: dict[str, Any] = {"color": style["color"], "linestyle": "", "markersize": 4.5}
+    x, invalid = _positions(curve[along].values), curve["invalid"].values
+    estimate, low, high = (
+        _heights(curve[f"log_{name}"].values, as_exponent)
+        for name in ("estimate", "ci_low", "ci_high")
+    )
+    simulated = np.isfinite(high)
+    stride = max(1, -(-simulated.sum() // _MOST_MARKERS))
+    shown = simulated & ((simulated.cumsum() - 1) % stride == 0) | invalid
+    look = look | {"linestyle": "", "zorder": 3}
     if (seen := shown & np.isfinite(estimate)).any():
         bars = np.abs([estimate - low, high - estimate])[:, seen]
-        look = {
-            "marker": style["marker"],
-            "markerfacecolor": "white",
-            "elinewidth": 0.8,
-            "zorder": 3,
-        }
-        drawn += axes.errorbar(x[seen], estimate[seen], bars, **points, **look).get_children()
+        axes.errorbar(x[seen], estimate[seen], bars, elinewidth=0.7, **look)
     if (unseen := shown & (curve["errors"].values == 0)).any():
-        drawn += axes.plot(x[unseen], high[unseen], marker="v", **points)
-    side_by_side(axes, drawn, *place)
+        axes.plot(x[unseen], high[unseen], **look | {"marker": "v"})
+    if invalid.any():
+        y = np.where(np.isfinite(estimate), estimate, high)
+        axes.plot(x[invalid], y[invalid], zorder=4, **style.INVALID_MARK)
 
 
-def _label_axes(axes: "Axes", view: View, along: str, as_exponent: bool) -> None:
+def _label_axes(
+    axes: "Axes", view: View, along: str, scale: "ScaleBase", as_exponent: bool
+) -> None:
     from matplotlib.ticker import MaxNLocator
 
     axes.set(xlabel=view.name(along), ylabel=view.quantity)
     axes.grid(color="0.9")
     x = view.data[along].values
-    if x.dtype.kind in "fiu":
-        if x[-1] > 100 * x[0] > 0 and x[len(x) // 2] < x[-1] / 4 and not along.endswith("_db"):
-            axes.set_xscale("log")
-        else:
-            whole = bool((x % 1 == 0).all())
-            axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
+    if scale.name != "linear":
+        axes.set_xscale(scale)
+    elif x.dtype.kind in "fiu":
+        whole = bool((x % 1 == 0).all())
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole))
     if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         axes.text(0.5, 0.5, "No errors to show", ha="center", transform=axes.transAxes)
     elif not as_exponent:
@@ -146,25 +165,22 @@ def label_exponents(axes: "Axes") -> None:
     axes.yaxis.set_major_formatter(lambda exponent, _: f"$10^{{{round(exponent)}}}$")
 
 
-def _legend(view: View, family: list[Selection], columns: list[Any]) -> list[Any]:
-    from matplotlib.lines import Line2D
-
-    def entry(label: str, **style: Any) -> Line2D:
-        return Line2D(
-            [], [], label=label, markersize=4.5, **dict(style, color=style.get("color", "0.25"))
-        )
-
+def _legend(view: View, family: list[Selection], looks: dict[Group, Look]) -> dict[str, Look]:
     data, simulated = view.data, bool((view.data["samples"] > 0).any())
-    entries = [entry(view.label(x), color=COLOURS[n], linewidth=4) for n, x in enumerate(family)]
-    for n in columns if columns != [None] else ():
-        style = _style(view, n, len(columns)) | {"markerfacecolor": "white"}
-        style |= {} if family else {"color": COLOURS[n % len(COLOURS)]}
-        style |= {} if simulated else {"marker": ""}
-        entries.append(entry(view.label({view.column: n}), **style))
+    entries: dict[str, Look] = {
+        view.label(member): {"color": colour, "linestyle": "-", "linewidth": 4}
+        for member, colour in zip(family, COLOURS, strict=False)
+    }
+    for group, look in looks.items():
+        if group:
+            label = view.group_label(group)
+            entries[label] = look | ({"color": "0.25"} if family else {})
+            entries[label] |= {} if simulated else {"marker": ""}
     if ((data["errors"] == 0) & np.isfinite(data["log_ci_high"])).any():
-        entries.append(entry("Upper bound, where\nno error was seen", linestyle="", marker="v"))
+        entries["Upper bound, where\nno error was seen"] = {"marker": "v", "fillstyle": "none"}
+    if view.invalid.any():
+        entries[style.INVALID_LABEL] = style.INVALID_MARK
     if simulated:
         lines = "Lines: exact. Points: simulated,\nwith" if view.has_exact_values else "Bars:"
-        apart = ", set apart" * (len(columns) > 1)
-        entries.append(entry(f"{lines} 95% intervals{apart}", linestyle=""))
-    return entries
+        entries[f"{lines} 95% intervals"] = {}
+    return entries | {note: {} for note in view.notes}

@@ -1,14 +1,13 @@
 """The look of every figure. Nothing here needs a display."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from modjax._runs.storage.atomic_writes import write_atomically
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -17,7 +16,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 """After Okabe and Ito's palette, which colour-blind readers can tell apart."""
 RULE_NAMES = {"map": "MAP", "ml": "ML", "estimated": "Estimated"}
 _LINES = ("-", (0, (3.5, 2.5)), (0, (1, 1.6)), "-.")
-_MARKERS = "osD^"
+_MARKERS = "osDp"
+INVALID_MARK: dict[str, Any] = {"marker": "x", "color": "red", "markersize": 11, "linestyle": ""}
+INVALID_LABEL = "Unreliable: some trials\nhad invalid input"
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",
@@ -49,20 +50,38 @@ def drawing(*paths: Path, size: tuple[float, float] = (6.4, 4.2)) -> Iterator["F
             _save(figure, path)
 
 
-def column_style(place: int, count: int) -> dict[str, Any]:
-    """For one of several lines that may coincide: the first is a wide, pale band under the rest."""
-    style = {"linestyle": _LINES[place % len(_LINES)], "marker": _MARKERS[place % len(_MARKERS)]}
-    return style | ({"linewidth": 5.0, "alpha": 0.35} if place == 0 and count > 1 else {})
+def line_style(kind: int) -> dict[str, Any]:
+    return {"linestyle": _LINES[kind % len(_LINES)], "linewidth": 1.0}
 
 
-def side_by_side(axes: "Axes", artists: Iterable["Artist"], place: int, count: int) -> None:
-    """Nudge one of several sets of markers sideways. Their data stay as they are."""
-    from matplotlib.transforms import ScaledTranslation
+def marker_style(kind: int, place: int, count: int) -> dict[str, Any]:
+    """For one of `count` markers that may coincide. Each fits inside those before it."""
+    largest = min(3.5 + 1.6 * count, 10.0)
+    return {
+        "marker": _MARKERS[kind % len(_MARKERS)],
+        "markersize": largest * (1 - place / (count + 0.4)) * (0.85 if kind % 4 else 1),
+        "markerfacecolor": "none",
+        "markeredgewidth": 0.9,
+    }
 
-    inches = (place - (count - 1) / 2) * 3.2 / 72
-    nudge = ScaledTranslation(inches, 0, axes.figure.dpi_scale_trans)
-    for artist in artists:
-        artist.set_transform(axes.transData + nudge)
+
+def add_legend(
+    panels: "list[Axes]", entries: dict[str, dict[str, Any]], below: bool, beside: bool, **more: Any
+) -> None:
+    """`entries` has the look of each label; a note has none. By default it goes inside the axes."""
+    from matplotlib.lines import Line2D
+
+    plain: dict[str, Any] = {"color": "0.25", "linestyle": ""}
+    handles = [Line2D([], [], label=label, **plain | look) for label, look in entries.items()]
+    options = {"handles": handles, "handlelength": 2.6, "frameon": not (below or beside), **more}
+    if below:
+        panels[0].figure.legend(
+            loc="outside lower center", ncols=2 * min(len(panels), 3), **options
+        )
+    elif beside:
+        panels[0].legend(loc="upper left", bbox_to_anchor=(1.01, 1), **options)
+    else:
+        panels[0].legend(**options)
 
 
 def _save(figure: "Figure", path: Path) -> None:

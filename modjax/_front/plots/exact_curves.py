@@ -1,0 +1,88 @@
+"""A sweep's exact error rates between the points of its grid, so that its curves are smooth."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from modjax._core.link.constellations import qam
+from modjax._core.link.link import Link
+from modjax._core.numerics.types import HostArray
+from modjax._front.plots.scales import subdivided
+from modjax._runs.engine.jax_on_host import own_settings
+from modjax._runs.storage import datasets
+from modjax._runs.studies.grids import NOISE_AXES, Grid
+from modjax._runs.studies.settings import Settings
+from modjax._runs.studies.sweep import Sweep
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.scale import ScaleBase
+
+_CONTINUOUS = (*NOISE_AXES, "pi0", "h0", "h1")
+_STEPS = 56
+_MOST_TERMS = 2**22
+"""The work allowed for one curve. A point takes M² terms, or a block's worth for "estimated"."""
+
+
+def exact_curves(
+    curves: "xarray.Dataset", along: str, scale: "ScaleBase"
+) -> tuple[HostArray, HostArray]:
+    """Values of an axis, and ln Pe of each rule there. `curves` has no other dimensions.
+
+    These are the stored values alone if the link cannot be made again from what the result says.
+    """
+    x, stored = curves[along].values, curves["log_analytic"].transpose(along, "rule").values
+    known = ~np.isnan(stored).all(0)
+    if along not in _CONTINUOUS or x.dtype.kind not in "fiu" or len(np.unique(x)) < 2:
+        return x, stored
+    rules = curves["rule"].values[known].tolist()
+    finer = subdivided(x, scale, min(_STEPS, _MOST_TERMS // _terms(curves, rules)))
+    if len(finer) <= len(x):
+        return x, stored
+    logs = np.full((len(finer), len(known)), np.nan)
+    try:
+        axes = {name: curves[name].values for name in datasets.axes_of(curves)[:-1]}
+        logs[:, known] = _log_analytic(curves.attrs, axes | {along: finer}, rules)
+    except (KeyError, ValueError):
+        return x, stored
+    # The user may have changed the values or the axis since, as to shift a curve by a coding gain.
+    agree = np.allclose(logs[np.searchsorted(finer, x)], stored, 1e-5, 1e-5, equal_nan=True)
+    return (finer, logs) if agree else (x, stored)
+
+
+def _terms(curves: "xarray.Dataset", rules: list[str]) -> int:
+    order = int(curves["order"]) if "order" in curves else np.size(curves.attrs.get("priors", 1))
+    is_qam = "qam" in curves or curves.attrs.get("form") == "qam"
+    return max(order if is_qam else order**2, int(curves.attrs["block"]) * ("estimated" in rules))
+
+
+def _log_analytic(attrs: Mapping[Any, Any], axes: dict[str, Any], rules: list[str]) -> HostArray:
+    settings = Settings.checked(
+        rules=rules,
+        samples=0,
+        seed=0,
+        method="plain",
+        min_errors=None,
+        rel_width=None,
+        **{name: attrs[name] for name in ("block", "estimator", "count")},
+    )
+    study = Sweep(Grid.checked(_link(attrs), **axes), settings, attrs.get("labels"))
+    # `sweep` itself would wait for the other processes of a cluster, which may not be drawing.
+    for phase in study.phases():
+        for _ in phase.steps:
+            pass
+    return study.known
+
+
+def _link(attrs: Mapping[Any, Any]) -> Link | None:
+    """The user's own link, if the sweep had one."""
+    if "priors" not in attrs:
+        return None
+    priors, delta = np.asarray(attrs["priors"]), attrs["delta"]
+    with own_settings():
+        if attrs.get("form") == "qam":
+            of_one_axis = priors.reshape(math.isqrt(len(priors)), -1).sum(1)
+            return qam(len(priors), delta, delta, of_one_axis)
+        return Link(attrs["symbols"], priors, delta, delta)
