@@ -50,13 +50,17 @@ def as_floats(may_be_complex: Collection[str] = (), /, **values: ArrayLike) -> l
     return [arrays.cast(array, dtype) for array in read]
 
 
-def require(name: str, value: AnyArray, holds: Callable[[HostArray], HostArray], rule: str) -> None:
-    """Raise if `value` is concrete and `holds` fails anywhere."""
-    if not is_local(value):
+def require(
+    name: str, value: AnyArray, holds: Callable[..., Any], rule: str, *others: AnyArray
+) -> None:
+    """Raise if the arrays are concrete and `holds(value, *others)` fails anywhere."""
+    if not all(map(is_local, (value, *others))):
         return
-    value = np.asarray(value)
+    value, *others_on_host = map(np.asarray, (value, *others))
+    if others:
+        value, *others_on_host = np.broadcast_arrays(value, *others_on_host)
     with np.errstate(invalid="ignore"):
-        good = np.asarray(holds(value))
+        good = np.asarray(holds(value, *others_on_host))
     if not good.all():
         where = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
         place = f" at index {where[0] if len(where) == 1 else where}" if where else ""

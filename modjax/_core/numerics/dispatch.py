@@ -57,11 +57,10 @@ def entry_point(
         @functools.wraps(formula)
         def run(*arguments: Any) -> _Tree:
             if small is not None and (forced := _forced.get()) != "jax":
-                wanted = forced or (
-                    not in_jax([arguments[n] for n in samples]) and small(*arguments)
-                )
                 function, arrays = given(arguments)
-                if wanted and is_on_one_device(arrays):
+                has_jax_samples = in_jax([arguments[n] for n in samples])
+                suits = forced or (not has_jax_samples and small(*arguments))
+                if suits and is_on_one_device(arrays):
                     return to_device(in_numpy(function, *arrays), like=arrays)
             return compiled(*arguments)
 

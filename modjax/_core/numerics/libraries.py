@@ -72,7 +72,8 @@ def cases(holds: Array, where_true: Callable[[], Array], elsewhere: Callable[[],
     """`where`, for two costly cases of one shape. NumPy leaves out a case that no entry needs."""
     if not in_jax(holds) and (holds.all() or not holds.any()):
         return where_true() if holds.all() else elsewhere()
-    return namespace(holds).where(holds, where_true(), elsewhere())
+    both = where_true(), elsewhere()
+    return namespace(holds, both).where(holds, *both)
 
 
 def while_loop(

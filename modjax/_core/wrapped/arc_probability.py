@@ -57,9 +57,8 @@ def log_probability_of_any_arc(
         shares = stop_gradient(weights / length[None])
         return weighted_sum(logs, shares, 0).log() + (xp.log(length) - xp.log(delta))
 
-    return cases(
-        short, by_quadrature, lambda: log_arc_probability(start, stop, width, delta, sigma)
-    )
+    by_ends = functools.partial(log_arc_probability, start, stop, width, delta, sigma)
+    return cases(short, by_quadrature, by_ends)
 
 
 def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -167,7 +166,7 @@ def _mills_ratio(z: Array) -> Array:
 
 @functools.cache
 def _cleared_fraction(depth: int) -> list[list[float]]:
-    """Without its divisions, the fraction is a ratio of polynomials in 1/z². Highest power first."""
+    """The fraction as a ratio of two polynomials in 1/z², highest power first."""
     numerator = denominator = np.polynomial.Polynomial([1.0])
     for n in range(depth, 0, -1):
         numerator, denominator = denominator, denominator + numerator * [0, n]
