@@ -1,27 +1,28 @@
 """Exact, differentiable signalling over the modulo AWGN channel, y = (x + w) mod Δ."""
 
 from modjax import _pickling, thp, wrapped_normal
-from modjax._core.analysis.error_rates import (
+from modjax._core.detection.regions import Regions
+from modjax._core.link.link import Link
+from modjax._core.placement.search import Placement
+from modjax._core.verbs.averages import (
+    bitwise_information,
+    capacity,
+    expectation,
+    mutual_information,
+)
+from modjax._core.verbs.bits import bits_to_indices, indices_to_bits
+from modjax._core.verbs.channel import gaussian_noise, modulate, sample, transmit, wrap
+from modjax._core.verbs.constellations import binary, pam, qam
+from modjax._core.verbs.design import optimize_symbols, required_sigma, sigma_at_snr, snr_db
+from modjax._core.verbs.detection import bit_llrs, decide, decision_regions, llr, log_posterior
+from modjax._core.verbs.error_rates import (
     bit_error_probability,
     error_probability,
     log_bit_error_probability,
     log_error_probability,
 )
-from modjax._core.analysis.expectation import expectation
-from modjax._core.analysis.information import bitwise_information, capacity, mutual_information
-from modjax._core.design.noise_budget import required_sigma, sigma_at_snr, snr_db
-from modjax._core.design.placement import Placement, optimize_symbols
-from modjax._core.design.precoding import precode
-from modjax._core.detection.regions import Regions, decision_regions
-from modjax._core.detection.soft_outputs import bit_llrs, llr, log_posterior
-from modjax._core.draws.noise import gaussian_noise
-from modjax._core.estimation.decide import decide
-from modjax._core.estimation.prior_estimators import cramer_rao_bound, estimate_prior
-from modjax._core.link.bits import bits_to_indices, indices_to_bits
-from modjax._core.link.channel import modulate, sample, transmit
-from modjax._core.link.constellations import binary, pam, qam
-from modjax._core.link.link import Link
-from modjax._core.wrapped.wrap import wrap
+from modjax._core.verbs.estimation import cramer_rao_bound, estimate_prior
+from modjax._core.verbs.thp import precode
 from modjax._front.plots.plot import plot
 from modjax._runs.statistics.summary import Simulation
 from modjax._runs.studies.monte_carlo import monte_carlo

@@ -4,9 +4,9 @@
 """
 
 from modjax import _pickling
-from modjax._core.design.downlink import Precoder, design
-from modjax._core.design.downlink_encoding import encode
-from modjax._core.design.filters import Filters, design_filters
+from modjax._core.precoders.downlink import Precoder
+from modjax._core.precoders.filters import Filters
+from modjax._core.verbs.thp import design, design_filters, encode
 
 __all__ = ["Filters", "Precoder", "design", "design_filters", "encode"]
 

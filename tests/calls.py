@@ -21,6 +21,9 @@ CALLS = {
     "pdf": lambda link, y: mj.wrapped_normal.pdf(y, link.delta, link.sigma),
     "cdf": lambda link, y: mj.wrapped_normal.cdf(y, link.delta, link.sigma),
     "score": lambda link, y: mj.wrapped_normal.score(y, link.delta, link.sigma),
+    "fisher_information": lambda link, _: mj.wrapped_normal.fisher_information(
+        link.delta, link.sigma
+    ),
     "log_arc_probability": lambda link, y: mj.wrapped_normal.log_arc_probability(
         -link.delta / 2, y, link.delta, link.sigma
     ),
@@ -61,6 +64,10 @@ CALLS = {
 }
 
 
+def twice(y):
+    return jnp.stack([y, y], -1)
+
+
 def four(link):
     """A link of four symbols, which take other paths than two."""
     symbols, priors = (jnp.concatenate([x, x / 3], -1) for x in (link.symbols, link.priors))
@@ -71,8 +78,8 @@ def shifted(link):
     return link.replace(symbols=link.symbols * 0.875, sigma=link.sigma * 1.5)
 
 
-def planar(link):
-    """A complex link of four symbols that is no product."""
+def on_torus(link):
+    """A complex link of four symbols that is not QAM."""
     link = four(link)
     return link.replace(symbols=off_axis(link.symbols, link.symbols[..., ::-1]))
 
@@ -83,7 +90,7 @@ def off_axis(x, other=None):
 
 
 def rebuilt_qam(link):
-    """Its values, and not its origin, say that it is a product."""
+    """Its values, and not its origin, say that it is QAM."""
     return jax.tree.map(jnp.asarray, mj.qam(4, link.delta, link.sigma, link.priors))
 
 
@@ -115,18 +122,18 @@ OTHER_PATHS = {
     "estimated error": lambda link, _: mj.error_probability(link, "estimated", 10),
     "mismatched error": lambda link, _: mj.error_probability(link, receiver=shifted(link)),
     "mismatched rate": lambda link, _: mj.bitwise_information(link, receiver=shifted(link)),
-    "iterated": lambda link, y: mj.estimate_prior(link, y[..., None], "iterated"),
+    "iterated": lambda link, y: mj.estimate_prior(link, twice(y), "iterated"),
     "em": lambda link, y: mj.estimate_prior(link, jnp.stack([y, -y, y / 8], -1), "em"),
-    "estimated decisions": lambda link, y: mj.decide(link, y[..., None], "estimated")[..., 0],
+    "estimated decisions": lambda link, y: mj.decide(link, twice(y), "estimated")[..., 0],
     "four error": lambda link, _: mj.log_error_probability(four(link)),
     "four bit_llrs": lambda link, y: mj.bit_llrs(four(link), y),
     "four decide": lambda link, y: mj.decide(four(link), y),
-    "planar bit_llrs": lambda link, y: mj.bit_llrs(planar(link), off_axis(y)),
-    "planar decide": lambda link, y: mj.decide(planar(link), off_axis(y)),
-    "planar sample": lambda link, _: mj.sample(key(), planar(link), 3)[1].imag,
-    "planar rate": lambda link, _: mj.bitwise_information(planar(link)),
-    "planar mean": lambda link, _: mj.expectation(
-        lambda _, y: y.imag / link.delta[None], planar(link)
+    "torus bit_llrs": lambda link, y: mj.bit_llrs(on_torus(link), off_axis(y)),
+    "torus decide": lambda link, y: mj.decide(on_torus(link), off_axis(y)),
+    "torus sample": lambda link, _: mj.sample(key(), on_torus(link), 3)[1].imag,
+    "torus rate": lambda link, _: mj.bitwise_information(on_torus(link)),
+    "torus mean": lambda link, _: mj.expectation(
+        lambda _, y: y.imag / link.delta[None], on_torus(link)
     ),
     "qam error": lambda link, _: mj.error_probability(rebuilt_qam(link)),
     "qam posterior": lambda link, y: mj.log_posterior(rebuilt_qam(link), off_axis(y)),

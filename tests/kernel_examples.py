@@ -3,9 +3,9 @@
 import numpy as np
 
 import modjax as mj
-from modjax._runs.kernels import blocks, counting, importance, square_importance
+from modjax._runs.kernels import blocks, counting, importance, qam_importance
 from modjax._runs.kernels.prepared_links import PreparedLinks
-from modjax._runs.kernels.prepared_squares import PreparedSquares
+from modjax._runs.kernels.prepared_qam import PreparedQam
 
 INDICES = np.arange(16)
 BOTH = ("map", "ml")
@@ -25,7 +25,7 @@ def even(labels=None):
 
 
 def square(levels, labels=None):
-    return PreparedSquares.of(mj.pam(levels, [2.0 * levels], 0.4), labels=labels)
+    return PreparedQam.of(mj.pam(levels, [2.0 * levels], 0.4), labels=labels)
 
 
 def psk():
@@ -48,7 +48,7 @@ KERNELS = {
     "qam": lambda: counting.prepare(square(4), BOTH),
     "qam, bits": lambda: counting.prepare(square(4, INDICES), BOTH),
     "4-qam, bits": lambda: counting.prepare(square(2, np.array([0, 1, 3, 2])), BOTH),
-    "qam, importance": lambda: square_importance.prepare(square(4, INDICES), "map")[:2],
+    "qam, importance": lambda: qam_importance.prepare(square(4, INDICES), "map")[:2],
     "psk": lambda: counting.prepare(psk(), BOTH),
     "em, qam": lambda: blocks.prepare(square(2), 1000, "em"),
 }

@@ -27,7 +27,7 @@ def test_no_operation_makes_a_nan(name):
     y = np.array([1.0, -2.5, 0.0, 2.5, -1.25])
     if name == "required_sigma":  # Its answer for coinciding symbols is NaN.
         link = link.replace(symbols=[-1, 1])
-    y = y[:, None] if name == "estimate_prior" else y
+    y = np.stack([y, y], -1) if name == "estimate_prior" else y
 
     def total(link, y):
         results = jax.tree.leaves((EVERY_PATH | SEARCHES)[name](link, y))

@@ -66,9 +66,10 @@ def test_small_cases_of_large_integers():
 @pytest.mark.parametrize("name", PERIODIC)
 def test_whole_turns_of_an_integer_sample_change_nothing(name):
     call, link, near = CALLS[name], usual_link(), Y.astype(np.int64)
-    usual = call(link, Y)
-    for far in (near + 2**60, jnp.asarray(near - 2**30), [n + 2**90 for n in near.tolist()]):
-        chex.assert_trees_all_close(call(link, far), usual, rtol=1e-6)
+    for far in (near + 2**60, [n + 2**90 for n in near.tolist()]):
+        chex.assert_trees_all_close(call(link, far), call(link, Y), rtol=1e-6)
+    far = jnp.asarray(near - 2**30)
+    chex.assert_trees_all_close(call(link, far), call(link, jnp.asarray(Y)), rtol=1e-6)
 
 
 class OnlyDLPack:

@@ -70,8 +70,11 @@ def test_any_numbers_give_one_result_and_bad_links_give_none(name):
     call, link = CALLS[name], link_of(np.float32)
     usual = call(link, Y)
     chex.assert_tree_all_finite(usual)
-    for convert in (lambda x: x, np.float64, np.float16, lambda x: jnp.asarray(x, jnp.bfloat16)):
+    for convert in (lambda x: x, np.float64, np.float16, lambda x: np.asarray(x, jnp.bfloat16)):
         chex.assert_trees_all_equal(call(link_of(convert), convert([1, -2, 0])), usual, strict=True)
+    halves = call(link_of(lambda x: jnp.asarray(x, jnp.bfloat16)), jnp.asarray(Y, jnp.bfloat16))
+    chex.assert_trees_all_equal(halves, call(link, jnp.asarray(Y)), strict=True)
+    chex.assert_trees_all_equal_shapes_and_dtypes(halves, usual)
     chex.assert_trees_all_equal(
         call(mj.binary(np.int8(8), True, 0.25, -1, np.uint64(2)), Y.astype(int)), usual
     )

@@ -21,7 +21,7 @@ SPLIT, WHOLE = jax.P("devices"), jax.P()
 DRAWN = ("transmit", "sample", "gaussian_noise", "wrapped_normal.sample")
 """Under `shard_map`, each device draws as if it were alone."""
 ALONG_Y = ("precode", "estimate_prior")
-BATCH_LAST = ("sample", "wrapped_normal.sample", "planar sample")
+BATCH_LAST = ("sample", "wrapped_normal.sample", "torus sample")
 COMPARED = (
     *("logpdf", "precode", "transmit", "sample", "four bit_llrs", "four decide", "em"),
     *("error_probability", "required_sigma", "expectation", "small downlink", "large downlink"),

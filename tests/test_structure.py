@@ -7,8 +7,8 @@ import sys
 import pytest
 from helpers import ROOT
 
-CORE = ["numerics", "wrapped", "tuned", "draws", "link", "detection", "analysis", "estimation"]
-CORE += ["design", "verbs"]
+CORE = ["numerics", "wrapped", "link", "detection", "analysis", "estimation", "placement"]
+CORE += ["precoders", "tuned", "draws", "forms", "verbs"]
 RUNS = ["statistics", "engine", "kernels", "storage", "studies"]
 FOLDERS = [
     *(f"_core.{name}" for name in CORE),
@@ -17,13 +17,13 @@ FOLDERS = [
     "torch",
 ]
 LIBRARIES = {  # A layer may also import those of the layers below it.
-    "_core": {"jax", "numpy", "optax"},
+    "_core": {"jax", "numpy"},
     "_runs": {"jaxlib", "scipy", "xarray", "rich", "IPython"},
     "_front": {"matplotlib", "platformdirs"},
     "torch": {"torch"},
 }
 
-LINK = [f"modjax._core.{name}" for name in CORE[4:]]
+LINK = [f"modjax._core.{name}" for name in (*CORE[2:7], "forms", "verbs")]
 FILES = ["modjax._runs.storage", "pathlib", "xarray", "csv", "tempfile"]
 CUTTING = [f"modjax._runs.engine.{x}" for x in ("devices", "shares", "launches", "device_program")]
 MUST_NOT_KNOW = {

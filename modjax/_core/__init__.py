@@ -1,4 +1,1 @@
-"""The mathematics: pure JAX, each formula once.
-
-Imports point down this list: design, estimation, analysis, detection, link, wrapped, numerics.
-"""
+"""The mathematics, with each formula written once. docs/development.md lists the folders."""

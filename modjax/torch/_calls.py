@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 import modjax as mj
-from modjax._core.link.link import checked, is_marked_square, known_axis
+from modjax._core.link.link import began_as_qam, checked, known_axis
 from modjax._core.numerics import arrays, checks
 from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
 from modjax.torch import _operator
@@ -40,7 +40,7 @@ class Deferred:
 
 def recipe_of(link: mj.Link) -> tuple[str, dict[str, Any]]:
     """The function and the arguments that make a link of JAX again, as a product if it is one."""
-    if is_marked_square(link):
+    if began_as_qam(link):
         with jax.enable_x64(link.delta.dtype == np.float64):
             axis = known_axis(checked(link))
         if axis is not None:

@@ -7,10 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from modjax._core.analysis.expectation import SymbolRules, on_torus, quadrature, symbol_rules
+from modjax._core.analysis.expectation import SymbolRules
+from modjax._core.forms.circle import quadrature
+from modjax._core.forms.torus import on_torus, symbol_rules
 from modjax._core.link.batches import flattened
-from modjax._core.link.link import Link, checked, is_planar, is_valid, known_axis, square_of
+from modjax._core.link.link import Link, checked, is_valid, known_axis, qam_of
 from modjax._core.numerics import checks
+from modjax._core.numerics.complex_parts import is_complex
 
 UNCONSTRAINED = {
     "symbols": "symbols",
@@ -36,12 +39,12 @@ def _replace(link: Link, shape: tuple[int, ...], **fields: Array) -> Link:
 
 def _take(link: Link, places: Array) -> Link:
     if (axis := known_axis(link)) is not None:
-        return square_of(checked(_take(axis, places)))
+        return qam_of(checked(_take(axis, places)))
     return jax.tree.map(lambda field: field[places], flattened(link))
 
 
 def _factor(link: Link) -> list[Array]:
-    """The fields of a product's axis, or of any other link itself."""
+    """The fields of QAM's axis, or of any other link itself."""
     return [_field(known_axis(link) or link, name) for name in UNCONSTRAINED]
 
 
@@ -60,20 +63,20 @@ def _from_mixed_pairs(symbols: Array, **others: Array) -> Link:
     return _from_mixed(symbols=jax.lax.complex(pairs[..., 0], pairs[..., 1]), **others)
 
 
-def _square(**fields: Array) -> Link:
-    return _square_of_real(Link(**fields))
+def _qam(**fields: Array) -> Link:
+    return _qam_of_real(Link(**fields))
 
 
-def _square_of_real(axis: Link) -> Link:
-    if is_planar(axis):
+def _qam_of_real(axis: Link) -> Link:
+    if is_complex(axis.symbols):
         raise ValueError("symbols must be the real levels of one axis, got complex ones")
-    return square_of(axis)
+    return qam_of(axis)
 
 
 def _quadrature(link: Link) -> tuple[Array, Array, Array, Array]:
     """A real link's rule, or a complex link's `SymbolRules`; and the symbols, which tell which."""
     link = checked(link)
-    indices, y, weights = symbol_rules(link) if is_planar(link) else quadrature(link)
+    indices, y, weights = symbol_rules(link) if is_complex(link.symbols) else quadrature(link)
     return weights, indices, y, link.symbols  # It is the first result that shows a bad link.
 
 
@@ -84,10 +87,10 @@ HELPERS: dict[str, Callable[..., Any]] = {
     "quadrature": _quadrature,
     "on_torus": lambda **rules: on_torus(SymbolRules(**rules)),
     "factor": _factor,
-    "square": _square,
+    "square": _qam,
     "from_mixed": _from_mixed,
     "from_mixed_pairs": _from_mixed_pairs,
-    "from_mixed_axis": lambda **given: _square_of_real(_from_mixed(**given)),
+    "from_mixed_axis": lambda **given: _qam_of_real(_from_mixed(**given)),
     "from_unconstrained": lambda **parameters: Link.from_unconstrained(parameters),
     "unconstrained": lambda link: [link.unconstrained()[name] for name in UNCONSTRAINED.values()],
 }

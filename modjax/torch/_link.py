@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils import _pytree
 
 import modjax as mj
-from modjax._core.link.link import square_of
+from modjax._core.link.link import qam_of
 from modjax._core.numerics.types import ArrayLike
 from modjax.torch._calls import Deferred, call, call_for_all
 from modjax.torch._jax_helpers import UNCONSTRAINED
@@ -158,7 +158,7 @@ def in_jax(link: Link) -> mj.Link:
     axis = axis_of(link)
     fields = {name: getattr(axis or link, name).numpy(force=True) for name in UNCONSTRAINED}
     with jax.enable_x64(fields["delta"].dtype == np.float64):
-        return mj.Link(**fields) if axis is None else square_of(mj.Link(**fields))
+        return mj.Link(**fields) if axis is None else qam_of(mj.Link(**fields))
 
 
 def axis_of(link: Link) -> Link | None:

@@ -7,7 +7,7 @@ from modjax._core.numerics.types import ArrayLike
 from modjax.torch._calls import call
 from modjax.torch._types import Key, Shape, documented_as
 
-__all__ = ["cdf", "log_arc_probability", "logpdf", "pdf", "sample", "score"]
+__all__ = ["cdf", "fisher_information", "log_arc_probability", "logpdf", "pdf", "sample", "score"]
 
 
 @documented_as(wrapped_normal.logpdf)
@@ -28,6 +28,11 @@ def cdf(x: ArrayLike, delta: ArrayLike, sigma: ArrayLike) -> Tensor:
 @documented_as(wrapped_normal.score)
 def score(x: ArrayLike, delta: ArrayLike, sigma: ArrayLike) -> Tensor:
     return call("wrapped_normal.score", x=x, delta=delta, sigma=sigma)
+
+
+@documented_as(wrapped_normal.fisher_information)
+def fisher_information(delta: ArrayLike, sigma: ArrayLike) -> Tensor:
+    return call("wrapped_normal.fisher_information", delta=delta, sigma=sigma)
 
 
 @documented_as(wrapped_normal.log_arc_probability)

@@ -11,9 +11,9 @@ import modjax as mj
 LENGTHS = (
     *("wrap", "precode", "modulate", "transmit", "sample", "gaussian_noise", "expectation"),
     *("wrapped_normal.sample", "decision_regions", "required_sigma", "sigma_at_snr"),
-    *("optimize_symbols", "power limit", "planar sample"),
+    *("optimize_symbols", "power limit", "torus sample"),
 )
-POWER = dict.fromkeys(LENGTHS, 1) | {"pdf": -1, "score": -1}
+POWER = dict.fromkeys(LENGTHS, 1) | {"pdf": -1, "score": -1, "fisher_information": -2}
 """Of the unit in a function's floating results; 0 if it is not listed."""
 
 
@@ -38,7 +38,7 @@ def in_ones(name, results, unit):
 @pytest.mark.parametrize("name", slow_but(CALLS))
 def test_values(name):
     """Powers of two round nothing, so most results keep every bit."""
-    call, reach = EVERY_PATH[name], 60 if name == "power limit" else 100
+    call, reach = EVERY_PATH[name], 60 if name in ("power limit", "fisher_information") else 100
     usual = in_ones(name, call(*in_unit(name, 1.0)), 1.0)
     for unit in (2.0**-reach, 2.0**reach):
         for got, want in zip(in_ones(name, call(*in_unit(name, unit)), unit), usual, strict=True):
@@ -65,7 +65,7 @@ def test_first_and_second_derivatives(name):
     lengths, power = np.r_[link.symbols, link.delta, link.sigma, y], POWER.get(name, 0)
     usual = derivatives(lengths)
     # As far as the second derivative itself fits float32.
-    reach = 36 if power < 0 else 54
+    reach = {-2: 27, -1: 36}.get(power, 54)
     for unit in (2.0**-reach, 2.0**reach):
         for order, got, want in zip((1, 2), derivatives(lengths * unit), usual, strict=True):
             got = np.asarray(got, float) * unit ** (order - power)

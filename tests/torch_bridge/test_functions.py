@@ -50,7 +50,8 @@ def test_first_and_second_derivatives_of_binary_links():
 def test_any_layout_and_type_gives_the_values_of_jax(dtype):
     grid = torch.from_numpy(np.linspace(-4, 4, 48, dtype=dtype).reshape(6, 8))
     for y in (grid.T, grid[::2, 1::3], grid[0, 3].expand(2, 2), grid.ravel()[1:5], grid[:0]):
-        got, want = mt.llr(mt.binary(5.0, 1.0, 0.3), y), mj.llr(mj.binary(5.0, 1.0, 0.3), y.numpy())
+        got = mt.llr(mt.binary(5.0, 1.0, 0.3), y)
+        want = mj.llr(mj.binary(5.0, 1.0, 0.3), jax.device_put(y.numpy()))
         assert got.dtype == y.dtype
         np.testing.assert_array_equal(got.numpy(), want)
     assert mt.llr(mt.binary(5.0, 1.0), grid.bfloat16()).dtype == torch.float32

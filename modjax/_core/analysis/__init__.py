@@ -1,1 +1,1 @@
-"""Exact averages over the channel: error rates and information."""
+"""Exact averages over the channel: error rates, the noise that gives one, and information."""

@@ -3,14 +3,14 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from modjax._core.analysis.confusion_probabilities import log_crossovers, log_ml_error
+from modjax._core.analysis.confusions import log_crossovers, log_ml_error
 from modjax._core.detection.crossings import split_circle
-from modjax._core.detection.soft_outputs import log_odds
+from modjax._core.detection.likelihoods import log_odds
 from modjax._core.link.link import Link
+from modjax._core.numerics.libraries import namespace, with_rank
 from modjax._core.numerics.logspace import Scaled, log_normalise, weighted_sum
 
 MAX_BLOCK = 10**6
@@ -21,33 +21,31 @@ def unbiased_priors(ones: Array, samples: int, miss0: Array, miss1: Array) -> Ar
 
     The rule mistakes a 0 with probability `miss0`, and a 1 with probability `miss1`.
     """
-    separation = 1 - miss0 - miss1
-    floor = float(jnp.finfo(separation.dtype).eps)
+    xp, separation = namespace(ones, miss0, miss1), 1 - miss0 - miss1
+    floor = float(xp.finfo(separation.dtype).eps)
     # Written about ½, so that an even count stays exactly even however poor the channel is.
-    lean = ((samples - 2 * ones) / samples + (miss0 - miss1)) / jnp.maximum(separation, floor)
-    lean = jnp.clip(lean, -1.0, 1.0)
-    return jnp.stack([1 + lean, 1 - lean], -1) / 2
+    lean = ((samples - 2 * ones) / samples + (miss0 - miss1)) / xp.maximum(separation, floor)
+    lean = xp.clip(lean, -1.0, 1.0)
+    return xp.stack([1 + lean, 1 - lean], -1) / 2
 
 
 def priors_from_ml_count(link: Link, ones: Array, samples: int) -> Array:
     """π̂0 = (n/N - (1 - Pe)) / (2Pe - 1), where n of N ML decisions are 1."""
-    error = jnp.exp(log_ml_error(link))
+    error = namespace(link).exp(log_ml_error(link))
     return unbiased_priors(ones, samples, error, error)
 
 
 def log_odds_by_count(receiver: Link, block: int) -> Array:
     """ln π̂0/π̂1 after 0, 1, …, `block` ML decisions of 1, along the batch's last axis."""
-    ones = np.arange(block + 1, dtype=receiver.delta.dtype).reshape(
-        *[1] * (receiver.delta.ndim - 1), -1
-    )
-    return log_odds(priors_from_ml_count(receiver, jnp.asarray(ones), block))
+    ones = with_rank(np.arange(block + 1, dtype=receiver.delta.dtype), receiver.delta.ndim)
+    return log_odds(priors_from_ml_count(receiver, ones, block))
 
 
-def error_moments(link: Link, receiver: Link, block: int) -> tuple[Scaled, Scaled]:
-    """For flat batches: the mean of Pe over a block's possible estimates, and its mean square."""
-    link, receiver = jax.tree.map(lambda x: x[:, None], (link, receiver))
+def error_moments(link: Link, receiver: Link | None, block: int) -> tuple[Scaled, Scaled]:
+    """For links along one axis: the mean of Pe over a block's estimates, and its mean square."""
+    link, receiver = jax.tree.map(lambda x: x[:, None], (link, receiver or link))
     log_chances, log_errors = _log_errors_by_count(link, receiver, block)
-    ones = jnp.ones_like(log_errors)
+    ones = namespace(link).ones_like(log_errors)
     mean, mean_square = (weighted_sum(log_chances + n * log_errors, ones, -1) for n in (1, 2))
     return mean, mean_square
 
@@ -61,35 +59,36 @@ def _log_errors_by_count(link: Link, receiver: Link, block: int) -> tuple[Array,
     decision cannot overturn it, so the sample meets one MAP rule whose log odds are the median of
     those for k, those for k + 1, and 0.
     """
-    odds = log_odds_by_count(receiver, block)
+    xp, odds = namespace(link, receiver), log_odds_by_count(receiver, block)
     more_zeros, more_ones = odds[..., :-1], odds[..., 1:]
-    median = jnp.where(more_zeros < 0, more_zeros, jnp.where(more_ones > 0, more_ones, 0.0))
+    median = xp.where(more_zeros < 0, more_zeros, xp.where(more_ones > 0, more_ones, 0.0))
     # One more column holds the ML rule itself.
-    median = jnp.concatenate([median, jnp.zeros_like(median[..., :1])], -1)
+    median = xp.concatenate([median, xp.zeros_like(median[..., :1])], -1)
     split = split_circle(receiver.symbols, receiver.delta, receiver.sigma, median)
-    misses = log_crossovers(link, split, receiver.symbols)
-    priors = jnp.moveaxis(link.priors, -1, 0)
+    misses = log_crossovers(link, split, receiver)
+    priors = xp.moveaxis(link.priors, -1, 0)
 
     ml_miss = misses[..., -1:]
-    ml_hit = jnp.log1p(-jnp.minimum(jnp.exp(ml_miss), 1 - float(jnp.finfo(odds.dtype).epsneg)))
-    log_zero = weighted_sum(jnp.stack([ml_hit[0], ml_miss[1]]), priors, 0).log()
-    log_one = weighted_sum(jnp.stack([ml_miss[0], ml_hit[1]]), priors, 0).log()
+    ml_hit = xp.log1p(-xp.minimum(xp.exp(ml_miss), 1 - float(xp.finfo(odds.dtype).epsneg)))
+    log_zero = weighted_sum(xp.stack([ml_hit[0], ml_miss[1]]), priors, 0).log()
+    log_one = weighted_sum(xp.stack([ml_miss[0], ml_hit[1]]), priors, 0).log()
     log_errors = weighted_sum(misses[..., :-1], priors, 0).log()
     return _log_binomial(block - 1, log_one, log_zero), log_errors
 
 
 def _log_binomial(trials: int, log_one: Array, log_zero: Array) -> Array:
     """The binomial log probabilities of 0, 1, …, `trials` ones."""
+    xp = namespace(log_one, log_zero)
     log_factorials = np.array([math.lgamma(n + 1) for n in range(trials + 1)])
     log_ways = log_factorials[-1] - log_factorials - log_factorials[::-1]
     ones, log_ways = (
-        lax.expand_dims(jnp.asarray(x, log_one.dtype), range(log_one.ndim - 1))
+        with_rank(xp.asarray(x, log_one.dtype), log_one.ndim)
         for x in (np.arange(trials + 1), log_ways)
     )
     zeros = trials - ones
     logs = (
         log_ways
-        + ones * jnp.where(ones > 0, log_one, 0.0)
-        + zeros * jnp.where(zeros > 0, log_zero, 0.0)
+        + ones * xp.where(ones > 0, log_one, 0.0)
+        + zeros * xp.where(zeros > 0, log_zero, 0.0)
     )
     return log_normalise(logs)  # Removes the rounding error that the terms share.

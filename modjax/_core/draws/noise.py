@@ -14,58 +14,33 @@ from jax.typing import DTypeLike
 
 from modjax._core.draws import random_numbers
 from modjax._core.draws.random_numbers import Coin, Words, fine_uniform
-from modjax._core.numerics import arrays, checks
-from modjax._core.numerics.dispatch import entry_point
-from modjax._core.numerics.types import ArrayLike, EitherArray
+from modjax._core.numerics import checks
+from modjax._core.numerics.types import EitherArray
 from modjax._core.tuned.compiler_hints import apart, together
+from modjax._core.wrapped.circle import exact_wrap
 
 # These set the counter's high word, which keeps it clear of a simulation's and of JAX's own Philox.
 _NOISE, _COINS = 0xA5A5A5A5, 0xC3C3C3C3
 
 
-def gaussian_noise(
-    key: Array, shape: int | tuple[int, ...], sigma: ArrayLike = 1.0, dtype: DTypeLike = float
-) -> Array:
-    """Draw w ~ N(0, σ²), not wrapped.
-
-    Its tails reach 9σ, where `jax.random.normal` in float32 ends below 5.5σ and so hides rare
-    errors. Gradients flow to σ.
-
-    Args:
-        key: A JAX random key.
-        shape: The shape to draw.
-        sigma: The standard deviation σ of each real dimension, 0 or more. It broadcasts against
-            `shape`.
-        dtype: A floating or complex type.
-
-    Returns:
-        Independent samples of the broadcast shape.
-
-    >>> noise = mj.gaussian_noise(jax.random.key(0), (100_000, 2), sigma=[1.0, 3.0])
-    >>> print(noise.std(0).round(1))
-    [1. 3.]
-    """
-    dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-    if not jnp.issubdtype(dtype, jnp.inexact):
-        raise ValueError(f"dtype must be a floating or complex type, got {dtype}")
-    precision = np.dtype(np.float64 if jnp.finfo(dtype).bits == 64 else np.float32)
-    sigma = arrays.cast(arrays.read("sigma", sigma), precision)
-    checks.require("sigma", sigma, _is_deviation, f"be 0 or more, and finite in {precision}")
-    shape = checks.common_shape(shape=checks.sample_shape(shape), sigma=sigma.shape)
-    return _gaussian_noise(checks.key(key), sigma, shape, dtype)
-
-
-def _is_deviation(sigma: EitherArray) -> EitherArray:
+def is_deviation(sigma: EitherArray) -> EitherArray:
     return (sigma >= 0) & (sigma < np.inf)
 
 
-@entry_point(2, 3, batch_last=True)
-def _gaussian_noise(key: Array, sigma: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    sigma = jnp.broadcast_to(checks.nan_unless(_is_deviation(sigma), sigma), shape)
+def gaussian_noise(key: Array, sigma: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    sigma = jnp.broadcast_to(checks.nan_unless(is_deviation(sigma), sigma), shape)
     if jnp.issubdtype(dtype, jnp.complexfloating):
         real, imaginary = normal(key, (2, *shape), sigma.dtype)
         return lax.complex(sigma * real, sigma * imaginary)
     return (sigma * normal(key, shape, sigma.dtype)).astype(dtype)
+
+
+def wrapped_noise(key: Array, shape: tuple[int, ...], delta: Array, sigma: Array) -> Array:
+    delta, sigma = (lax.broadcast(x, [1] * len(shape)) for x in jnp.broadcast_arrays(delta, sigma))
+    # Wider noise is uniform to every digit, and would only lose its own digits in the wrap.
+    spread = jnp.where(sigma > 2 * delta, 2 * delta, sigma)
+    noise = normal(key, shape + delta.shape[len(shape) :], delta.dtype)
+    return checks.nan_unless(checks.is_positive(sigma), exact_wrap(spread * noise, delta))
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:

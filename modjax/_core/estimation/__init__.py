@@ -1,1 +1,1 @@
-"""Learning priors from samples, and `decide`, which sits here because one of its rules learns."""
+"""Learning a link's priors from its samples."""

@@ -1,1 +1,1 @@
-"""The link, its constellations and bit labels, modulation and the channel."""
+"""The link, its bit labels and the layout of QAM. Detection is not known here."""

@@ -1,7 +1,8 @@
 """Checking that a function can take a link, and the arrays that come with it."""
 
-from modjax._core.link.link import Link, as_type, batch_axes, checked, is_planar, labelled
+from modjax._core.link.link import Link, as_type, batch_axes, checked, labelled
 from modjax._core.numerics import arrays, checks
+from modjax._core.numerics.complex_parts import is_complex
 from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
 from modjax._core.numerics.types import AnyArray, ArrayLike
 from modjax._core.wrapped.integers import as_points
@@ -26,7 +27,7 @@ def checked_samples(link: Link, name: str, value: ArrayLike) -> tuple[Link, AnyA
 def read_samples(link: Link, name: str, value: ArrayLike) -> tuple[Link, AnyArray]:
     """A checked link in the precision that it and its samples call for, and their array."""
     link = checked(link)
-    return _read_with(link, name, value, may_be_complex=is_planar(link))
+    return _read_with(link, name, value, may_be_complex=is_complex(link.symbols))
 
 
 def as_samples(link: Link, name: str, array: AnyArray) -> AnyArray:
@@ -51,8 +52,3 @@ def require_broadcast(link: Link, name: str, shape: tuple[int, ...], axes: Axes)
 def require_binary(link: Link, what: str, remedy: str) -> None:
     if link.order != 2:
         raise ValueError(f"{what} needs a binary link, got {link.order} symbols; {remedy}")
-
-
-def require_real(link: Link, what: str, remedy: str) -> None:
-    if is_planar(link):
-        raise ValueError(f"{what} needs a real link, got a complex one; {remedy}")

@@ -1,22 +1,20 @@
-"""Lining a batch of links up with arrays."""
-
-from functools import partial
+"""Lining a batch of links up with arrays, and giving it a good unit of length."""
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from modjax._core.link.link import Link, assemble, with_symbols
+from modjax._core.link.link import Link, assemble, is_valid, with_symbols
+from modjax._core.numerics import checks
 from modjax._core.numerics.complex_parts import parts, times
-from modjax._core.numerics.types import AnyArray
+from modjax._core.numerics.libraries import with_rank
 from modjax._core.wrapped.units import unit_scale
 
 
-def aligned(link: Link, value: AnyArray) -> tuple[Link, Array]:
+def aligned(link: Link, value: Array) -> tuple[Link, Array]:
     """Give a link's batch and an array equal ranks, as NumPy's broadcasting would."""
-    rank = max(len(link.shape), value.ndim)
-    widen = partial(jnp.expand_dims, axis=tuple(range(rank - len(link.shape))))
-    return jax.tree.map(widen, link), jnp.expand_dims(value, tuple(range(rank - value.ndim)))
+    missing = max(0, value.ndim - len(link.shape))
+    link = jax.tree.map(lambda field: with_rank(field, field.ndim + missing), link)
+    return link, with_rank(value, len(link.shape))
 
 
 def rescaled(link: Link) -> tuple[Link, Array]:
@@ -33,11 +31,16 @@ def scaled(link: Link, scale: Array) -> Link:
     return assemble(symbols, link.priors, link.delta * scale, link.sigma * scale)
 
 
-def rescaled_with(link: Link, y: AnyArray) -> tuple[Link, Array]:
+def rescaled_with(link: Link, y: Array) -> tuple[Link, Array]:
     """A link and samples, aligned and in the unit of `rescaled`."""
     link, y = aligned(link, y)
     link, scale = rescaled(link)
     return link, times(y, scale)
+
+
+def is_usable(link: Link, y: Array) -> Array:
+    """Where an aligned link and samples would pass the checks of a concrete call."""
+    return is_valid(link) & checks.is_finite(y)
 
 
 def real_parts(link: Link) -> list[Link]:

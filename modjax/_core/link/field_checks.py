@@ -3,14 +3,15 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.link.square_grids import grid_symbols
+from modjax._core.link.qam_layout import qam_symbols
 from modjax._core.numerics import arrays, checks, meshes
 from modjax._core.numerics.complex_parts import is_complex
+from modjax._core.numerics.dispatch import entry_point, is_light
+from modjax._core.numerics.libraries import namespace, with_rank
 from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray
 from modjax._core.wrapped.integers import as_symbols
 
@@ -36,19 +37,23 @@ def checked_fields(
         )
     priors = given_priors[0] if given_priors else np.full(order, 1 / order)
     priors, delta, sigma = (arrays.cast(x, dtype) for x in (priors, exact_delta, sigma))
-    if priors.shape[-1:] != (order,):
-        raise ValueError(
-            f"priors must have shape (..., {order}), one per symbol, got {priors.shape}"
-        )
+    require_priors(priors, order)
     shape = batch_shape(symbols, priors, delta, sigma)
 
     checks.require_positive("delta", delta)
     checks.require_positive("sigma", sigma)
-    symbols = as_symbols(symbols, exact_delta[..., None], dtype)
+    symbols = as_symbols(symbols, exact_delta, dtype, own_axes=1)
     checks.require_finite("symbols", symbols)
+    return broadcast(symbols, priors, delta, sigma, shape)
+
+
+def require_priors(priors: AnyArray, order: int) -> None:
+    if priors.shape[-1:] != (order,):
+        raise ValueError(
+            f"priors must have shape (..., {order}), one per symbol, got {priors.shape}"
+        )
     checks.require("priors", priors, lambda p: p >= 0, "be numbers of 0 or more")
     checks.require("priors", priors, sums_to_one, "sum to 1")
-    return broadcast(symbols, priors, delta, sigma, shape=shape)
 
 
 def widened_priors(priors: ArrayLike) -> ArrayLike:
@@ -76,22 +81,22 @@ def batch_shape(
     )
 
 
-def broadcast(*fields: AnyArray, shape: tuple[int, ...]) -> list[Array]:
-    shapes = [(*shape, fields[0].shape[-1])] * 2 + [shape] * 2
-    full = [
-        jnp.broadcast_to(field, target)
-        if isinstance(field, jax.Array)
-        else jax.device_put(np.broadcast_to(field, target).copy())  # Compiles nothing.
-        for field, target in zip(fields, shapes, strict=True)
-    ]
-    # vmap refuses a pytree whose leaves are split differently.
-    return meshes.with_automatic_axes(lambda same: same, full) if shape else full
+def broadcast_fields(
+    symbols: Array, priors: Array, delta: Array, sigma: Array, shape: tuple[int, ...]
+) -> list[Array]:
+    xp = namespace(symbols, priors, delta, sigma)
+    per_symbol = [xp.broadcast_to(x, (*shape, symbols.shape[-1])) for x in (symbols, priors)]
+    return [*per_symbol, xp.broadcast_to(delta, shape), xp.broadcast_to(sigma, shape)]
 
 
-def even_symbols(order: int, delta: AnyArray) -> AnyArray:
+# On a mesh this also splits the fields alike, as vmap needs.
+broadcast = entry_point(4, small=is_light, own_axes=(1, 1))(broadcast_fields)
+
+
+def even_symbols(order: int, delta: Array) -> Array:
     """hᵢ = (i - (M - 1)/2) Δ/M."""
     steps = np.arange(order, dtype=delta.dtype) - (order - 1) / 2
-    return (delta / order)[..., None] * steps.reshape(*[1] * delta.ndim, order)
+    return (delta / order)[..., None] * with_rank(steps, delta.ndim + 1)
 
 
 def unless_swapped(symbols: AnyArray, delta: AnyArray) -> AnyArray:
@@ -109,7 +114,7 @@ def unless_swapped(symbols: AnyArray, delta: AnyArray) -> AnyArray:
 
     def looks_swapped(symbols: Any, delta: Any) -> Any:
         even: Any = even_symbols(levels if is_complex(symbols) else shape[-1], delta)
-        even = grid_symbols(even) if is_complex(symbols) else even
+        even = qam_symbols(even) if is_complex(symbols) else even
         return (abs(symbols.swapaxes(-1, -2) - even) <= 1e-6 * abs(even)).all()
 
     if not (checks.is_local(symbols) and checks.is_local(delta)):

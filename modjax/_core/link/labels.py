@@ -1,14 +1,15 @@
 """Bit labels of symbols."""
 
 import math
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.link.square_grids import as_square
+from modjax._core.link.qam_layout import as_table
 from modjax._core.numerics import checks
-from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray, HostArray
+from modjax._core.numerics.libraries import namespace, total, with_rank
+from modjax._core.numerics.types import AnyArray, ArrayLike
 
 
 def checked_labels(labels: ArrayLike | None, order: int) -> AnyArray:
@@ -24,36 +25,56 @@ def checked_labels(labels: ArrayLike | None, order: int) -> AnyArray:
     if checks.is_local(labels):
         labels = np.asarray(labels)
     if labels.shape == (order, width):
-        checks.require("labels", labels, lambda bit: (bit == 0) | (bit == 1), "hold bits, 0 or 1")
-        labels = labels.astype(np.int32) @ (1 << np.arange(width, dtype=np.int32)[::-1])
+        checks.require("labels", labels, lambda bit: checks.is_index(bit, 2), "hold bits, 0 or 1")
+        labels = _as_number(labels)
     if labels.shape != (order,):
         raise ValueError(
             f"labels must have shape ({order},) or ({order}, {width}), got {labels.shape}"
         )
-    rule = f"hold each number from 0 to {order - 1} once"
-    checks.require("labels", labels, lambda given: (np.sort(given) == indices).all(), rule)
+    checks.require("labels", labels, is_permutation, f"hold each number from 0 to {order - 1} once")
     return labels.astype(np.int32)
 
 
-def axis_labels(labels: AnyArray) -> HostArray | None:
-    """One axis's labels, if those of a square are the real part's and then the imaginary part's."""
-    if not checks.is_local(labels):
-        return None
-    own = first_column(np.asarray(labels))
-    return own if (as_square(np.asarray(labels)) == own[:, None] * len(own) + own).all() else None
-
-
-def first_column(labels: EitherArray) -> EitherArray:
-    """The low half of the labels in a square's first column."""
-    levels = math.isqrt(len(labels))
-    return labels[:levels] % levels
-
-
 def is_permutation(labels: Array) -> Array:
-    return (jnp.sort(labels) == jnp.arange(len(labels), dtype=labels.dtype)).all()
+    labels = labels if labels.dtype == np.float64 else labels.astype(np.float32)
+    return (namespace(labels).sort(labels) == np.arange(len(labels), dtype=labels.dtype)).all()
 
 
 def label_bits(labels: Array, order: int | None = None) -> Array:
     """Shape (..., log2 M), most significant bit first. By default `labels` holds all M."""
-    places = jnp.arange((order or len(labels)).bit_length() - 2, -1, -1, dtype=labels.dtype)
-    return (labels[..., None] >> jnp.expand_dims(places, range(labels.ndim))) & 1
+    places = np.arange((order or len(labels)).bit_length() - 2, -1, -1, dtype=labels.dtype)
+    return (labels[..., None] >> with_rank(places, labels.ndim + 1)) & 1
+
+
+def bits_to_indices(bits: Array, labels: Array) -> Array:
+    xp, valid = namespace(bits, labels), is_permutation(labels)
+    for place in range(bits.shape[-1]):
+        valid = valid & checks.is_index(bits[..., place], 2)
+    by_label = xp.argsort(labels).astype(xp.int32)
+    return xp.where(valid, by_label.take(_as_number(bits), mode="clip"), -1)
+
+
+def indices_to_bits(indices: Array, labels: Array) -> Array:
+    label = labels.take(indices.astype(np.int32), mode="clip")
+    valid = checks.is_index(indices, len(labels)) & is_permutation(labels)
+    return namespace(label).where(valid[..., None], label_bits(label, len(labels)), -1)
+
+
+def _as_number(bits: Any) -> Array:
+    width = bits.shape[-1]
+    return total(bits[..., n].astype(np.int32) << (width - 1 - n) for n in range(width))
+
+
+def label_each_axis(labels: AnyArray) -> bool:
+    """Whether QAM's labels are known to be the real part's bits, and then the imaginary part's."""
+    if not checks.is_local(labels):
+        return False
+    on_host: Any = np.asarray(labels)
+    own = axis_labels(on_host)
+    return bool((as_table(on_host) == own[:, None] * len(own) + own).all())
+
+
+def axis_labels(labels: Array) -> Array:
+    """The labels of one axis of QAM, if each axis has its own."""
+    levels = math.isqrt(len(labels))
+    return labels[:levels] % levels

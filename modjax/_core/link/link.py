@@ -1,16 +1,16 @@
 """The link: a constellation, its priors, the modulus and the noise."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, overload
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from modjax._core.link import parameters as free
-from modjax._core.link import square_grids
+from modjax._core.link import qam_layout
 from modjax._core.link.field_checks import MAX_ORDER as MAX_ORDER
 from modjax._core.link.field_checks import (
     batch_shape,
@@ -22,8 +22,9 @@ from modjax._core.link.field_checks import (
 from modjax._core.link.printing import describe
 from modjax._core.numerics import arrays, checks, meshes
 from modjax._core.numerics.complex_parts import is_complex
-from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.dispatch import entry_point, is_light, rearranged
 from modjax._core.numerics.labelled_axes import Axes, axes_of, common_axes
+from modjax._core.numerics.libraries import namespace
 from modjax._core.numerics.types import ArrayLike
 
 _FIELDS = ("symbols", "priors", "delta", "sigma")
@@ -81,10 +82,7 @@ class Link:
                 "Link(symbols, delta=..., sigma=...)"
             )
         axes = common_axes(**_axes_of(symbols=symbols, priors=priors, delta=delta, sigma=sigma))
-        self._assign(checked_fields(symbols, priors, delta, sigma))
-        # Links that JAX rebuilds from leaves lack this mark, and are checked when they are used.
-        object.__setattr__(self, "_checked", True)
-        labelled(self, axes)
+        vars(self).update(vars(approved(checked_fields(symbols, priors, delta, sigma), axes)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,12 +103,12 @@ class Link:
         (2,)
         """
         axes = common_axes(**{"the link": batch_axes(self)}, **_axes_of(**fields))
-        if not is_marked_square(self) or fields.keys() & _PER_SYMBOL:
+        if not began_as_qam(self) or fields.keys() & _PER_SYMBOL:
             changed = Link(**self._fields_in_order() | fields)
         elif (axis := known_axis(self)) is not None:
-            changed = square_of(axis.replace(**fields))
+            changed = qam_of(axis.replace(**fields))
         else:
-            changed = _square_if_still(**self._fields_in_order() | fields)
+            changed = _qam_if_still(**self._fields_in_order() | fields)
         return labelled(changed, axes) if len(changed.shape) >= len(axes) else changed
 
     def unconstrained(self) -> dict[str, Array]:
@@ -125,8 +123,8 @@ class Link:
         >>> print(sorted(parameters), parameters["log_sigma"])
         ['log_delta', 'log_sigma', 'logits', 'symbols'] 0.0
         """
-        fields = checked(self)._fields().values()
-        return dict(zip(free.NAMES, free.to_parameters(*fields), strict=True))
+        fields = list(checked(self)._fields().values())
+        return dict(zip(free.NAMES, free.to_parameters(fields), strict=True))
 
     @classmethod
     def from_unconstrained(cls, parameters: Mapping[str, ArrayLike]) -> "Link":
@@ -164,8 +162,10 @@ class Link:
             chosen = [x.at[at].get(mode="fill") if traced else x[at] for x, at in pairs]
             return jax.tree.unflatten(jax.tree.structure(self), chosen)
 
-        fields = broadcast(*map(jnp.asarray, self._fields_in_order().values()), shape=self.shape)
-        return meshes.with_automatic_axes(select, fields)
+        fields = (arrays.read(*item, True) for item in self._fields_in_order().items())
+        selected = functools.partial(meshes.with_automatic_axes, select)
+        whole = broadcast(*fields, self.shape)
+        return selected(whole) if traced else rearranged(selected, whole)
 
     def __iter__(self) -> Iterator["Link"]:
         if not self.shape:
@@ -186,62 +186,60 @@ class Link:
             return self._fields()
         return self._fields() | {"symbols": unless_swapped(self.symbols, self.delta)}
 
-    def _assign(self, fields: Iterable[Any]) -> None:
-        for name, value in zip(_FIELDS, fields, strict=True):
-            object.__setattr__(self, name, value)
-
 
 def assemble(symbols: Array, priors: Array, delta: Array, sigma: Array) -> Link:
     """A link of exactly these fields, neither checked nor broadcast."""
     link = object.__new__(Link)
-    link._assign((symbols, priors, delta, sigma))
+    vars(link).update(symbols=symbols, priors=priors, delta=delta, sigma=sigma)
     return link
+
+
+def approved(fields: Iterable[Array], axes: Axes = ()) -> Link:
+    """A link of checked, broadcast fields. If JAX rebuilds it, it is checked again when used."""
+    link = assemble(*fields)
+    vars(link)["_checked"] = True
+    return labelled(link, axes)
 
 
 def _marked(link: Link, axis: Link | None = None) -> Link:
-    """Note that a link began as `square_of` some axis, and the axis if it is known to be so yet."""
-    object.__setattr__(link, "_square", axis)
+    """Note that a link began as QAM. Give its axis too, if it is certainly QAM still."""
+    vars(link)["_square"] = axis  # Stored pickles have this name.
     return link
 
 
-def is_marked_square(link: Link) -> bool:
+def began_as_qam(link: Link) -> bool:
     return "_square" in vars(link)
 
 
 def known_axis(link: Link) -> Link | None:
-    """The real link of which a checked link is certainly the square."""
+    """The real link on each axis of a checked link that is certainly QAM."""
     return vars(link).get("_square")
 
 
-def square_of(axis: Link) -> Link:
+def qam_of(axis: Link) -> Link:
     """The complex link whose two parts are independent copies of a checked real one."""
-    symbols, priors = _square_fields(axis)
-    link = _marked(assemble(symbols, priors, axis.delta, axis.sigma), axis)
-    object.__setattr__(link, "_checked", True)
-    return labelled(link, batch_axes(axis))
+    return _marked(approved((*_qam_fields(axis), axis.delta, axis.sigma), batch_axes(axis)), axis)
 
 
-@entry_point()
-def _square_fields(axis: Link) -> tuple[Array, Array]:
-    priors = checks.nan_unless(is_valid(axis)[..., None], square_grids.grid_priors(axis.priors))
-    return square_grids.grid_symbols(axis.symbols), priors
+@entry_point(small=is_light)
+def _qam_fields(axis: Link) -> tuple[Array, Array]:
+    priors = checks.nan_unless(is_valid(axis)[..., None], qam_layout.qam_priors(axis.priors))
+    return qam_layout.qam_symbols(axis.symbols), priors
 
 
-def _square_if_still(**given: Any) -> Link:
-    """A checked link from the fields of a marked one that JAX rebuilt, and may have moved."""
-    fields = checked_fields(**given, most=square_grids.MAX_SQUARE_ORDER)
-    symbols, priors = (given[name] for name in _PER_SYMBOL)
+def _qam_if_still(**given: Any) -> Link:
+    """A checked link from fields that began as QAM, but that an optimiser may have moved."""
+    fields = checked_fields(**given, most=qam_layout.MAX_QAM_ORDER)
+    symbols, priors = given["symbols"], given["priors"]
     if not is_complex(fields[0]):
         return Link(*fields)
     if not (checks.is_local(symbols) and checks.is_local(priors)):
-        link = _marked(assemble(*fields))
-        object.__setattr__(link, "_checked", True)
-        return link
-    symbols, priors = np.asarray(symbols, fields[0].dtype), np.asarray(priors, fields[1].dtype)
-    if not square_grids.is_grid(symbols, priors).all():
+        return _marked(approved(fields))
+    symbols, priors = map(namespace().asarray, (symbols, priors), (x.dtype for x in fields))
+    if not qam_layout.is_qam(symbols, priors).all():
         return Link(*fields)
-    axis = square_grids.axis_levels(symbols), square_grids.axis_priors(priors)
-    return square_of(Link(*axis, *fields[2:]))
+    axis = qam_layout.axis_levels(symbols), qam_layout.axis_priors(priors)
+    return qam_of(Link(*axis, *fields[2:]))
 
 
 # Gradients and optimiser states are links too, so rebuilding one may check nothing.
@@ -249,7 +247,7 @@ jax.tree_util.register_pytree_with_keys(
     Link,
     lambda link: (
         [(jax.tree_util.GetAttrKey(name), getattr(link, name)) for name in _FIELDS],
-        "square" if is_marked_square(link) else None,
+        "qam" if began_as_qam(link) else None,
     ),
     lambda mark, fields: _marked(assemble(*fields)) if mark else assemble(*fields),
 )
@@ -274,8 +272,9 @@ def checked(link: Link, name: str = "link") -> Link:
         return link.replace()
     except ValueError as error:
         raise ValueError(
-            f"{error}. This {name} was rebuilt from its leaves. If by vmap, put the batch first. "
-            f"If by an optimiser, whose steps leave the priors' simplex: {_HOW_TO_TRAIN}"
+            f"{error}. JAX rebuilt this {name} from its arrays. If vmap did so, put the batch "
+            "axis first. If an optimiser did, its steps may make the fields invalid: "
+            + _HOW_TO_TRAIN
         ) from None
 
 
@@ -296,7 +295,7 @@ def batch_axes(link: Link) -> Axes:
 def labelled(link: Link, axes: Axes) -> Link:
     """Note the labelled axes of a link that was just made."""
     if axes:
-        object.__setattr__(link, "_axes", axes)
+        vars(link)["_axes"] = axes
     return link
 
 
@@ -305,21 +304,15 @@ def as_type(link: Link, dtype: Any) -> Link:
     if link.delta.dtype == dtype:
         return link
     if (axis := known_axis(link)) is not None:
-        return square_of(as_type(axis, dtype))
+        return qam_of(as_type(axis, dtype))
     return jax.tree.map(lambda x: arrays.cast(x, dtype), link)
-
-
-def is_planar(link: Link) -> bool:
-    """Whether its symbols are complex."""
-    return is_complex(link.symbols)
 
 
 def is_valid(link: Link) -> Array:
     """Where the batch would pass the constructor's checks."""
-    fields = (checks.is_finite(link.symbols) & (link.priors >= 0)).all(-1) & sums_to_one(
-        link.priors
-    )
-    return fields & checks.is_positive(link.delta) & checks.is_positive(link.sigma)
+    each_symbol = (checks.is_finite(link.symbols) & (link.priors >= 0)).all(-1)
+    lengths = checks.is_positive(link.delta) & checks.is_positive(link.sigma)
+    return each_symbol & sums_to_one(link.priors) & lengths
 
 
 def with_symbols(link: Link, symbols: Array) -> Link:
@@ -331,4 +324,4 @@ def with_priors(link: Link, priors: Array) -> Link:
 
 
 def with_equal_priors(link: Link) -> Link:
-    return with_priors(link, jnp.full_like(link.priors, 1 / link.order))
+    return with_priors(link, namespace(link).full_like(link.priors, 1 / link.order))

@@ -1,6 +1,6 @@
-"""A link beside the link that a mismatched receiver believes in."""
+"""A link beside its receiver: the link that a mismatched receiver takes to be the true one."""
 
-from functools import partial
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -14,14 +14,14 @@ from modjax._core.link.link import (
     assemble,
     batch_axes,
     checked,
-    is_planar,
     is_valid,
     known_axis,
-    square_of,
+    qam_of,
 )
 from modjax._core.numerics import checks
+from modjax._core.numerics.complex_parts import is_complex
 from modjax._core.numerics.labelled_axes import common_axes
-from modjax._core.numerics.types import EitherArray
+from modjax._core.numerics.libraries import map_in_slices
 
 
 def checked_pair(link: Link, receiver: Link | None) -> tuple[Link, Link | None]:
@@ -30,46 +30,45 @@ def checked_pair(link: Link, receiver: Link | None) -> tuple[Link, Link | None]:
     if receiver is None:
         return link, None
     receiver = checked(receiver, "receiver")
-    if is_planar(receiver) != is_planar(link):
-        raise ValueError(
-            f"receiver must be {'complex' if is_planar(link) else 'real'}, as the link is"
-        )
+    if is_complex(receiver.symbols) != is_complex(link.symbols):
+        kind = "complex" if is_complex(link.symbols) else "real"
+        raise ValueError(f"receiver must be {kind}, as the link is")
     if receiver.order != link.order:
         raise ValueError(
             f"receiver must have the link's {link.order} symbols, got {receiver.order}"
         )
     common_axes(link=batch_axes(link), receiver=batch_axes(receiver))
     shape = checks.common_shape(link=link.shape, receiver=receiver.shape)
-    if checks.is_local(link.delta) and checks.is_local(receiver.delta):
-        matches = partial(_same_delta, np.asarray(link.delta))
-        checks.require(
-            "receiver.delta", np.broadcast_to(receiver.delta, shape), matches, "equal link.delta"
-        )
     dtype = np.promote_types(link.delta.dtype, receiver.delta.dtype)
-    return _widened(as_type(link, dtype), shape), _widened(as_type(receiver, dtype), shape)
+    link, receiver = (_widened(as_type(x, dtype), shape) for x in (link, receiver))
+    checks.require("receiver.delta", receiver.delta, _same_delta, "equal link.delta", link.delta)
+    return link, receiver
 
 
 def _widened(link: Link, shape: tuple[int, ...]) -> Link:
+    if link.shape == shape:
+        return link
     if (axis := known_axis(link)) is not None:
-        return link if link.shape == shape else square_of(_widened(axis, shape))
+        return qam_of(_widened(axis, shape))
     fields, structure = jax.tree.flatten(link)
-    return jax.tree.unflatten(structure, broadcast(*fields, shape=shape))
+    return jax.tree.unflatten(structure, broadcast(*fields, shape))
 
 
-def is_valid_pair(link: Link, receiver: Link | None) -> Array:
-    if receiver is None:
-        return is_valid(link)
-    return is_valid(link) & is_valid(receiver) & _same_delta(link.delta, receiver.delta)
+def for_each_link(
+    formula: Callable[[Link, Link | None], Array], link: Link, receiver: Link | None, cost: int
+) -> Array:
+    """A number for each link of any batch, or NaN for a bad one.
+
+    The formula gets links along one axis, in the unit of `rescaled`. Each weighs `cost` terms.
+    """
+    valid, (flat, scale) = is_valid(link), rescaled(flattened(link))
+    if receiver is not None:
+        valid = valid & is_valid(receiver) & _same_delta(receiver.delta, link.delta)
+        receiver = scaled(flattened(receiver), scale)
+        receiver = assemble(receiver.symbols, receiver.priors, flat.delta, receiver.sigma)
+    values = map_in_slices(lambda pair: formula(*pair), (flat, receiver), cost)
+    return checks.nan_unless(valid, values.reshape(link.shape))
 
 
-def flat_pair(link: Link, receiver: Link | None) -> tuple[Link, Link | None]:
-    """Both along one batch axis, in the link's rescaled unit and with its Δ."""
-    link, scale = rescaled(flattened(link))
-    if receiver is None:
-        return link, None
-    receiver = scaled(flattened(receiver), scale)
-    return link, assemble(receiver.symbols, receiver.priors, link.delta, receiver.sigma)
-
-
-def _same_delta(first: EitherArray, second: EitherArray) -> EitherArray:
-    return abs(first - second) <= 1e-6 * first
+def _same_delta(assumed: Array, true: Array) -> Array:
+    return abs(assumed - true) <= 1e-6 * true

@@ -2,68 +2,74 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from modjax._core.numerics import checks
 from modjax._core.numerics.complex_parts import is_complex, parts
-from modjax._core.numerics.logspace import safe_log
-from modjax._core.numerics.types import AnyArray, ArrayLike
+from modjax._core.numerics.dispatch import entry_point, is_light
+from modjax._core.numerics.libraries import as_complex, namespace
+from modjax._core.numerics.logspace import safe_log, softmax
+from modjax._core.numerics.types import ArrayLike
 
 NAMES = ("symbols", "logits", "log_delta", "log_sigma")
 _NEVER = -1e18
 """The logit of a zero prior. Weight decay would turn -inf into NaN, and this can be squared."""
 
 
-@jax.jit
-def to_parameters(symbols: Array, priors: Array, delta: Array, sigma: Array) -> list[Array]:
-    logits = jnp.maximum(safe_log(priors), _NEVER)
+@entry_point(small=is_light)
+def to_parameters(fields: list[Array]) -> list[Array]:
+    xp, (symbols, priors, delta, sigma) = namespace(fields), fields
+    logits = xp.maximum(safe_log(priors), _NEVER)
     if is_complex(symbols):
-        symbols = jnp.stack(parts(symbols), -1)
+        symbols = xp.stack(parts(symbols), -1)
         # Two pairs alone would pass for a batch of two real links.
         logits = logits[..., None] if logits.shape[-1] == 2 else logits
-    return [symbols, logits, jnp.log(delta), jnp.log(sigma)]
+    return [symbols, logits, xp.log(delta), xp.log(sigma)]
 
 
-def to_fields(parameters: Mapping[str, ArrayLike]) -> list[AnyArray]:
+def to_fields(parameters: Mapping[str, ArrayLike]) -> list[Array]:
     found = list(parameters) if isinstance(parameters, Mapping) else type(parameters).__name__
     if not isinstance(parameters, Mapping) or set(parameters) != set(NAMES):
         raise ValueError(f"parameters must be a dict of {', '.join(NAMES)}, got {found}")
     given = {name: parameters[name] for name in NAMES}
     symbols, logits, log_delta, log_sigma = checks.as_floats(["symbols"], **given)
-    shapes = f"{symbols.shape} and {logits.shape}"
     in_pairs = symbols.shape[-1:] == (2,) != logits.shape[-1:] and not is_complex(symbols)
-    logits = logits[..., 0] if logits.shape[-2:] == (2, 1) else logits
     orders = symbols.shape[-2:-1] if in_pairs else symbols.shape[-1:]
-    if logits.ndim == 0 or logits.shape[-1:] != orders:
+    if logits.ndim == 0 or _as_rows(np.broadcast_to(0, logits.shape)).shape[-1:] != orders:
         raise ValueError(
-            "symbols and logits must have shapes (..., M), "
-            f"or (..., M, 2) for the parts of complex symbols, got {shapes}"
+            "symbols and logits must have shapes (..., M), or (..., M, 2) for the parts of "
+            f"complex symbols, got {symbols.shape} and {logits.shape}"
         )
-    if in_pairs:
-        checks.require_finite("symbols", symbols)
-        symbols = _from_pairs(symbols)
-    checks.require("logits", logits, lambda x: checks.is_finite(x.max(-1)), "be finite, or -inf")
+    checks.require_finite("symbols", symbols)
+    rule = "be finite, or -inf"
+    checks.require("logits", logits, lambda x: checks.is_finite(_as_rows(x).max(-1)), rule)
     checks.require_finite("log_delta", log_delta)
     checks.require_finite("log_sigma", log_sigma)
-    return [symbols, _priors(logits), _length(log_delta), _length(log_sigma)]
+    return _fields(symbols, logits, log_delta, log_sigma, in_pairs)
 
 
-@jax.jit
-def _from_pairs(pairs: Array) -> Array:
-    return lax.complex(pairs[..., 0], pairs[..., 1])
+def _as_rows(logits: Any) -> Array:
+    return logits[..., 0] if logits.shape[-2:] == (2, 1) else logits
 
 
-@jax.jit
-def _priors(logits: Array) -> Array:
-    priors = jax.nn.softmax(logits)
+@entry_point(4, small=is_light, own_axes=None)
+def _fields(
+    symbols: Array, logits: Array, delta: Array, sigma: Array, in_pairs: bool
+) -> list[Array]:
+    symbols = as_complex(symbols[..., 0], symbols[..., 1]) if in_pairs else symbols
+    priors = softmax(_as_rows(logits))
     # A loss may be infinitely steep in a zero prior, and 0 · inf would spoil every logit.
-    return jnp.where(priors == 0, 0.0, priors)
+    return [
+        symbols,
+        namespace(priors).where(priors == 0, 0.0, priors),
+        *map(_length, (delta, sigma)),
+    ]
 
 
-@jax.jit
 def _length(logarithm: Array) -> Array:
-    most = -math.log(2 * float(jnp.finfo(logarithm.dtype).tiny))
-    return checks.nan_unless(checks.is_finite(logarithm), jnp.exp(jnp.clip(logarithm, -most, most)))
+    xp = namespace(logarithm)
+    most = -math.log(2 * float(xp.finfo(logarithm.dtype).tiny))
+    return checks.nan_unless(checks.is_finite(logarithm), xp.exp(xp.clip(logarithm, -most, most)))

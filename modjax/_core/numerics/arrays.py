@@ -2,6 +2,8 @@
 
 import contextlib
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from modjax._core.numerics.complex_parts import complex_type, is_complex
+from modjax._core.numerics.dispatch import rearranged
 from modjax._core.numerics.types import AnyArray, ArrayLike
 
 _REAL_KINDS = (jnp.floating, jnp.integer, jnp.bool_)
@@ -64,13 +67,27 @@ def cast(array: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
         if isinstance(array, jax.core.Tracer):
             return array.astype(dtype)
         with jax.ensure_compile_time_eval():
-            return array.astype(dtype)
+            return rearranged(lambda x: x.astype(dtype), array)
     array = np.asarray(array)
     if array.dtype == object:
         most = float(np.finfo(np.float64).max)
         array = np.where(array > most, np.inf, np.where(array < -most, -np.inf, array))
     with np.errstate(over="ignore"):
         return array.astype(dtype, copy=False)
+
+
+def warn_of_column(name: str, array: AnyArray, entry: str) -> None:
+    """Files of MATLAB and data frames give columns, which here are batches of rows of one entry."""
+    if array.ndim == 2 and array.shape[0] > 1 == array.shape[1]:
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("modjax."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(
+            f"{name} is a column of shape {array.shape}. The last axis holds the {entry}s, so this "
+            f"is a batch of {len(array)} with one {entry} each. If it is one list, pass "
+            f"{name}.ravel()",
+            stacklevel=level,
+        )
 
 
 def _from_elsewhere(name: str, value: Any) -> AnyArray:
@@ -88,6 +105,7 @@ def _from_elsewhere(name: str, value: Any) -> AnyArray:
         array = _by_any_protocol(value)
     except _FAILURES as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
     # NumPy makes floats of a list that needs both int64 and uint64.
     return np.array(value, object) if kinds == {int} and array.dtype.kind == "f" else array
 
@@ -95,6 +113,8 @@ def _from_elsewhere(name: str, value: Any) -> AnyArray:
 def _by_any_protocol(value: Any) -> AnyArray:
     if not hasattr(value, "__dlpack__"):
         return np.asarray(value)
+    if hasattr(value, "resolve_neg"):  # DLPack would lose the sign of a lazy view of a tensor.
+        value = value.resolve_conj().resolve_neg()
     for convert in (np.asarray,) * hasattr(value, "__array__") + (np.from_dlpack,):
         with contextlib.suppress(*_FAILURES):
             return convert(value)

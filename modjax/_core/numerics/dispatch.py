@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, TypeVar
 
@@ -24,6 +25,7 @@ def entry_point(
     small: Callable[..., bool] | None = None,
     samples: Sequence[int] = (),
     batch_last: bool = False,
+    own_axes: Sequence[int] | None = (),
 ) -> Callable[[Callable[..., _Tree]], Callable[..., _Tree]]:
     """Run a formula of checked, positional arguments. Its results are always JAX arrays.
 
@@ -37,6 +39,8 @@ def entry_point(
         samples: The places of the arguments that hold samples.
         batch_last: Whether the arguments' batch ends the shape of each result, or else begins it.
             On an explicit mesh, results are split as that batch is.
+        own_axes: How many of the last axes of each argument are not part of that batch. With None,
+            the formula meets an explicit mesh as it is.
     """
 
     def decorate(formula: Callable[..., _Tree]) -> Callable[..., _Tree]:
@@ -52,7 +56,9 @@ def entry_point(
             function, arrays = given(arguments)
             arrays = jax.tree.map(jnp.asarray, arrays)  # With jit disabled, NumPy's get this far.
             arrays = varying_like(arrays, arrays)
-            return with_automatic_axes(function, *arrays, batch_last=batch_last)
+            if own_axes is None:
+                return function(*arrays)
+            return with_automatic_axes(function, *arrays, batch_last=batch_last, own_axes=own_axes)
 
         @functools.wraps(formula)
         def run(*arguments: Any) -> _Tree:
@@ -67,6 +73,26 @@ def entry_point(
         return run
 
     return decorate
+
+
+def broadcast_size(*batches: Any) -> int:
+    """The number of entries when arrays, or other things with a `shape`, are broadcast."""
+    return math.prod(np.broadcast_shapes(*(x.shape for x in batches)))
+
+
+def is_light(*arguments: Any) -> bool:
+    """`small` for work that is little more than a copy: no large array must leave its device."""
+    return all(x.size <= 2**16 for x in _jax_arrays(arguments))
+
+
+def rearranged(function: Callable[..., _Tree], *arrays: Any) -> _Tree:
+    """Run a few light steps outside any entry point, where JAX would compile each of them.
+
+    The results are JAX arrays if any argument is one.
+    """
+    if in_jax(arrays) and is_light(arrays) and is_on_one_device(arrays):
+        return to_device(in_numpy(function, *arrays), like=arrays)
+    return function(*arrays)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,8 @@ array: NumPy would write into the caller's.
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from modjax._core.numerics.meshes import varying_like
+from modjax._core.numerics.types import AnyArray
 
 _Tree = TypeVar("_Tree")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -133,9 +135,26 @@ def _rows(tree: Any, which: int) -> Any:
     return jax.tree.map(lambda x: x[which], tree)
 
 
-def with_rank(x: Array, rank: int) -> Array:
+def total(terms: Iterable[Array]) -> Array:
+    """The sum of one or more arrays."""
+    return functools.reduce(operator.add, terms)
+
+
+def with_rank(x: AnyArray, rank: int) -> Array:
     """With leading axes of length 1, as broadcasting adds them. JAX may be set to refuse that."""
-    return x if x.ndim == rank else x.reshape((1,) * (rank - x.ndim) + x.shape)
+    return cast(Array, x if x.ndim == rank else x.reshape((1,) * (rank - x.ndim) + x.shape))
+
+
+def merged(x: Array, count: int) -> Array:
+    """With its first `count` axes as one."""
+    return x.reshape(math.prod(x.shape[:count]), *x.shape[count:])
+
+
+def first_true(flags: Array, size: int) -> Array:
+    """The places of the first `size` true entries of each row, filled up with any places."""
+    if in_jax(flags):
+        return jax.vmap(lambda row: jnp.nonzero(row, size=size)[0])(flags).astype(np.int32)
+    return cast(Array, np.argsort(~flags, -1, stable=True)[:, :size].astype(np.int32))
 
 
 def places(x: Array, axis: int = -1) -> Array:

@@ -1,6 +1,7 @@
 """Hiding a mesh of devices from the formulas."""
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 import jax
@@ -34,14 +35,20 @@ def _explicit_mesh(arrays: Any) -> AbstractMesh | None:
 
 
 def with_automatic_axes(
-    function: Callable[..., _Tree], *arguments: Any, batch_last: bool = False
+    function: Callable[..., _Tree],
+    *arguments: Any,
+    batch_last: bool = False,
+    own_axes: Sequence[int] = (),
 ) -> _Tree:
-    """Call a function that knows no explicit mesh, and split its results as the batch is split."""
+    """Call a function that knows no explicit mesh, and split its results as the batch is split.
+
+    `own_axes` says how many of the last axes of each argument are not part of the batch.
+    """
     mesh = _explicit_mesh(arguments)
     if mesh is None:
         return function(*arguments)
     automatic = jax.sharding.auto_axes(jax.jit(function), axes=mesh.explicit_axes)
-    batch = _broadcast_batch(arguments)
+    batch = _broadcast_batch(arguments, own_axes)
 
     def sharding(result: Any, rank: int) -> NamedSharding:
         spare: list[_Split] = [(1, None)] * (rank - len(batch))
@@ -60,16 +67,16 @@ def _batch_rank(tree: Any) -> int:
     return min((leaf.ndim for leaf in jax.tree.leaves(tree)), default=0)
 
 
-def _broadcast_batch(arguments: Sequence[Any]) -> list[_Split]:
-    """How the arguments' batch is split. Where they disagree, the earlier one's split is used."""
+def _broadcast_batch(arguments: Sequence[Any], own_axes: Sequence[int]) -> list[_Split]:
+    """How the arguments' batch is split. Where they disagree, the first one's split is used."""
     batch: dict[int, _Split] = {}
     taken: set[str] = set()
-    for argument in arguments:
-        own_rank = _batch_rank(argument)
+    ranks = [max(0, _batch_rank(x) - n) for x, n in zip_longest(arguments, own_axes, fillvalue=0)]
+    for argument, own_rank in zip(arguments, ranks, strict=True):
         for leaf in jax.tree.leaves(argument):
             for axis, over in enumerate(tuple(jax.typeof(leaf).sharding.spec)[:own_rank]):
                 names = set(over if isinstance(over, tuple) else [over])
                 if over and axis - own_rank not in batch and not names & taken:
                     batch[axis - own_rank] = (leaf.shape[axis], over)
                     taken |= names
-    return [batch.get(axis, (1, None)) for axis in range(-max(map(_batch_rank, arguments)), 0)]
+    return [batch.get(axis, (1, None)) for axis in range(-max(ranks), 0)]

@@ -36,6 +36,8 @@ Estimator: TypeAlias = Literal["two-step", "iterated", "em"]
 Method: TypeAlias = Literal["plain", "importance", "auto"]
 Power: TypeAlias = Literal["peak", "average"]
 Ordering: TypeAlias = Literal["natural", "best"]
+FormName: TypeAlias = Literal["real", "qam", "complex"]
+"""A link is computed on a circle, on one circle for each axis, or on the torus as a whole."""
 
 FIXED_RULES: tuple[FixedRule, ...] = get_args(FixedRule)
 RULES: tuple[Rule, ...] = get_args(Rule)

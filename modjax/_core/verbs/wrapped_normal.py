@@ -1,19 +1,24 @@
 """The wrapped normal distribution as users call it."""
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from modjax._core.draws.noise import normal
+from modjax._core.draws import noise
 from modjax._core.numerics import arrays, checks
-from modjax._core.numerics.dispatch import entry_point
-from modjax._core.numerics.types import ArrayLike, EitherArray
-from modjax._core.wrapped import density
-from modjax._core.wrapped.arc_probability import log_probability_of_any_arc
-from modjax._core.wrapped.circle import exact_wrap
+from modjax._core.numerics.dispatch import broadcast_size, entry_point
+from modjax._core.numerics.types import ArrayLike
+from modjax._core.wrapped import distribution
+from modjax._core.wrapped.arguments import checked_arguments
 from modjax._core.wrapped.integers import difference
-from modjax._core.wrapped.units import unit_scale
-from modjax._core.wrapped.wrap import checked_arguments
+
+_of_points = entry_point(small=lambda *x: broadcast_size(*x) <= 2**15, samples=[0])
+_of_arcs = entry_point(small=lambda *x: broadcast_size(*x) <= 2**12, samples=[0])
+_logpdf, _pdf, _score = map(_of_points, (distribution.logpdf, distribution.pdf, distribution.score))
+_cdf = _of_arcs(distribution.cdf)
+_log_arc_probability = _of_arcs(distribution.log_arc_probability)
+_fisher_information = entry_point(small=lambda *x: broadcast_size(*x) <= 1024)(
+    distribution.fisher_information
+)
+_sample = entry_point(1, batch_last=True)(noise.wrapped_noise)
 
 
 def logpdf(x: ArrayLike, delta: ArrayLike, sigma: ArrayLike) -> Array:
@@ -41,7 +46,7 @@ def pdf(x: ArrayLike, delta: ArrayLike, sigma: ArrayLike) -> Array:
     >>> print(f"{mj.wrapped_normal.pdf(0.3, delta=2.0, sigma=20.0):.4f}")
     0.5000
     """
-    return jnp.exp(logpdf(x, delta, sigma))
+    return _pdf(*checked_arguments(x=x, delta=delta, sigma=sigma))
 
 
 def cdf(x: ArrayLike, delta: ArrayLike, sigma: ArrayLike) -> Array:
@@ -68,6 +73,25 @@ def score(x: ArrayLike, delta: ArrayLike, sigma: ArrayLike) -> Array:
     return _score(*checked_arguments(x=x, delta=delta, sigma=sigma))
 
 
+def fisher_information(delta: ArrayLike, sigma: ArrayLike) -> Array:
+    """The mean square of `score`, by which a diffusion model on a torus scales its loss.
+
+    J = ∫ (d ln f / dx)² f(x) dx
+
+    Args:
+        delta: The modulus Δ.
+        sigma: The standard deviation σ of the noise before it is wrapped.
+
+    Returns:
+        An array of the arguments' broadcast shape. It is 1/σ² for narrow noise, and falls to 0 as
+        the noise becomes uniform.
+
+    >>> print(np.array_str(mj.wrapped_normal.fisher_information(1.0, [0.1, 0.25]), precision=2))
+    [100.     7.22]
+    """
+    return _fisher_information(*checked_arguments(delta=delta, sigma=sigma))
+
+
 def log_arc_probability(
     start: ArrayLike, end: ArrayLike, delta: ArrayLike, sigma: ArrayLike
 ) -> Array:
@@ -89,11 +113,9 @@ def log_arc_probability(
     """
     *ends, delta, sigma = checked_arguments(start=start, end=end, delta=delta, sigma=sigma)
     width = difference(arrays.read("end", end), arrays.read("start", start), delta.dtype)
-    if all(map(checks.is_local, (*ends, width, delta))):
-        widths, *others = np.broadcast_arrays(width, *ends, delta)
-        rule = "lie between 0 and delta (to cross the seam, let end pass delta/2)"
-        checks.require("end - start", widths, lambda given: _is_arc(given, *others), rule)
-    return _log_arc_probability(*ends, width, delta, sigma)
+    rule = "lie between 0 and delta (to cross the seam, let end pass delta/2)"
+    checks.require("end - start", width, distribution.is_arc, rule, *ends, delta)
+    return _log_arc_probability(width, *ends, delta, sigma)
 
 
 def sample(key: Array, shape: int | tuple[int, ...], delta: ArrayLike, sigma: ArrayLike) -> Array:
@@ -115,65 +137,3 @@ def sample(key: Array, shape: int | tuple[int, ...], delta: ArrayLike, sigma: Ar
     """
     lengths = checked_arguments(delta=delta, sigma=sigma)
     return _sample(checks.key(key), checks.sample_shape(shape), *lengths)
-
-
-def _rescaled(delta: Array, sigma: Array, *positions: Array) -> list[Array]:
-    """Whether the arguments are valid, their `unit_scale`, and each times that, in equal ranks."""
-    rank = max(x.ndim for x in (delta, sigma, *positions))
-    delta, sigma, *others = (lax.broadcast_to_rank(x, rank) for x in (delta, sigma, *positions))
-    valid = checks.is_positive(delta) & checks.is_positive(sigma)
-    for position in others:
-        valid &= checks.is_finite(position)
-    scale = unit_scale(delta, sigma)
-    return [valid, scale, *(length * scale for length in (delta, sigma, *others))]
-
-
-@entry_point()
-def _logpdf(x: Array, delta: Array, sigma: Array) -> Array:
-    log_delta = lax.stop_gradient(jnp.log(delta))
-    valid, _, delta, sigma, x = _rescaled(delta, sigma, x)
-    motion = jnp.log(delta) - lax.stop_gradient(jnp.log(delta))  # Zero, but for its derivatives.
-    log_delta = lax.broadcast_to_rank(log_delta, x.ndim) + motion
-    return checks.nan_unless(valid, density.log_relative_density(x, delta, sigma) - log_delta)
-
-
-@entry_point()
-def _cdf(x: Array, delta: Array, sigma: Array) -> Array:
-    valid, _, delta, sigma, x = _rescaled(delta, sigma, x)
-    x = jnp.where(jnp.abs(x) > delta, jnp.sign(x) * delta, x)  # Rescaling may have overflowed.
-    log_mass = log_probability_of_any_arc(-delta / 2, x, x + delta / 2, delta, sigma)
-    return checks.nan_unless(valid, jnp.exp(log_mass))
-
-
-@entry_point()
-def _score(x: Array, delta: Array, sigma: Array) -> Array:
-    valid, scale, delta, sigma, x = _rescaled(delta, sigma, x)
-    return checks.nan_unless(valid, density.score(x, delta, sigma) * scale)
-
-
-def _is_arc(
-    width: EitherArray, start: EitherArray, end: EitherArray, delta: EitherArray
-) -> EitherArray:
-    """A whole circle may be too long by the rounding of start + Δ."""
-    eps = float(jnp.finfo(width.dtype).eps)
-    return (width >= 0) & (width - delta <= eps * abs(start) + eps * abs(end) + eps * delta)
-
-
-@entry_point()
-def _log_arc_probability(
-    start: Array, end: Array, width: Array, delta: Array, sigma: Array
-) -> Array:
-    valid, _, delta, sigma, start, end, width = _rescaled(delta, sigma, start, end, width)
-    log_mass = log_probability_of_any_arc(start, end, width, delta, sigma)
-    return checks.nan_unless(valid & _is_arc(width, start, end, delta), log_mass)
-
-
-@entry_point(1, batch_last=True)
-def _sample(key: Array, shape: tuple[int, ...], delta: Array, sigma: Array) -> Array:
-    delta, sigma = (
-        lax.expand_dims(x, range(len(shape))) for x in jnp.broadcast_arrays(delta, sigma)
-    )
-    # Wider noise is uniform to every digit, and would only lose its own digits in the wrap.
-    spread = jnp.where(sigma > 2 * delta, 2 * delta, sigma)
-    noise = normal(key, shape + delta.shape[len(shape) :], delta.dtype)
-    return checks.nan_unless(checks.is_positive(sigma), exact_wrap(spread * noise, delta))

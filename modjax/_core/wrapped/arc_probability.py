@@ -165,7 +165,7 @@ def _mills_ratio(z: Array) -> Array:
 
 
 @functools.cache
-def _cleared_fraction(depth: int) -> list[list[float]]:
+def _cleared_fraction(depth: int) -> list[list[Any]]:
     """The fraction as a ratio of two polynomials in 1/z², highest power first."""
     numerator = denominator = np.polynomial.Polynomial([1.0])
     for n in range(depth, 0, -1):

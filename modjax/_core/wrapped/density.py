@@ -11,7 +11,7 @@ import math
 
 from jax import Array
 
-from modjax._core.numerics.libraries import cases, namespace, stop_gradient, traced_once
+from modjax._core.numerics.libraries import cases, namespace, stop_gradient, total, traced_once
 from modjax._core.numerics.stand_ins import replaceable
 from modjax._core.numerics.types import HostArray
 from modjax._core.wrapped.circle import centred, offset, offset_sum
@@ -21,8 +21,6 @@ SWITCH = 1 / 3
 IMAGES = range(-3, 4)
 HARMONICS = range(1, 5)
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
-_BEYOND_NOISE = 9.3
-"""In σ. Nearer offsets add precisely enough, and a simulation's counts depend on how they round."""
 
 
 @traced_once
@@ -43,8 +41,8 @@ def correction(distance: Array, delta: Array, sigma: Array) -> Array:
     angle = distance * (2 * math.pi / delta)
     return cases(
         narrow,
-        lambda: sum(_image_ratios(distance, delta, image_sigma).values()),
-        lambda: sum(2 * harmonic(n, delta, series_sigma) * xp.cos(n * angle) for n in HARMONICS),
+        lambda: total(_image_ratios(distance, delta, image_sigma).values()),
+        lambda: total(2 * harmonic(n, delta, series_sigma) * xp.cos(n * angle) for n in HARMONICS),
     )
 
 
@@ -56,11 +54,11 @@ def correction_slope(distance: Array, delta: Array, sigma: Array) -> Array:
 
     def of_images() -> Array:
         ratios = _image_ratios(distance, delta, image_sigma)
-        return -steepness(delta, image_sigma) * sum(k * ratio for k, ratio in ratios.items())
+        return -steepness(delta, image_sigma) * total(k * ratio for k, ratio in ratios.items())
 
     def of_harmonics() -> Array:
         angle = distance * (2 * math.pi / delta)
-        waves = sum(n * harmonic(n, delta, series_sigma) * xp.sin(n * angle) for n in HARMONICS)
+        waves = total(n * harmonic(n, delta, series_sigma) * xp.sin(n * angle) for n in HARMONICS)
         return -4 * math.pi / delta * waves
 
     return cases(narrow, of_images, of_harmonics)
@@ -116,26 +114,31 @@ def further_score(x: Array, delta: Array, sigma: Array) -> Array:
     return xp.where(x < 0, -slope, slope)
 
 
-@traced_once
-def log_likelihood_ratio(y: Array, h0: Array, h1: Array, delta: Array, sigma: Array) -> Array:
-    """ln f(y - h0) / f(y - h1), which keeps its precision also beside a decision boundary."""
+def log_likelihood_ratio(
+    y: Array, h0: Array, h1: Array, delta: Array, sigma: Array, rough_within: float = 9.3
+) -> Array:
+    """ln f(y - h0) / f(y - h1), which keeps its precision also beside a decision boundary.
+
+    Within `rough_within` σ of a symbol, the two offsets are simply added. That is precise enough
+    as far as simulated noise reaches, and a simulation's counts depend on how it rounds.
+    """
     xp = namespace(y, h0, h1, delta, sigma)
     d0, d1, spacing = offset(y, h0, delta), offset(y, h1, delta), offset(h0, h1, delta)
     # This is d1 - d0, free of their rounding errors, which would swamp a small spacing.
     difference = spacing + delta * xp.rint(stop_gradient((d1 - d0 - spacing) * (1 / delta)))
-    far = xp.minimum(xp.abs(d0), xp.abs(d1)) > _BEYOND_NOISE * sigma
-    total = cases(far, lambda: offset_sum(y, h0, h1, d0 + d1, delta), lambda: d0 + d1)
-    return log_density_ratio(d0, d1, difference, total, delta, sigma)
+    far = xp.minimum(xp.abs(d0), xp.abs(d1)) > rough_within * sigma
+    both = cases(far, lambda: offset_sum(y, h0, h1, d0 + d1, delta), lambda: d0 + d1)
+    return log_density_ratio(d0, d1, difference, both, delta, sigma)
 
 
 def log_density_ratio(
-    d0: Array, d1: Array, difference: Array, total: Array, delta: Array, sigma: Array
+    d0: Array, d1: Array, difference: Array, both: Array, delta: Array, sigma: Array
 ) -> Array:
-    """ln f(d0)/f(d1) for wrapped offsets, given d1 - d0 and d0 + d1 precisely."""
+    """ln f(d0)/f(d1) for wrapped offsets, given `difference` = d1 - d0 and `both` = d0 + d1."""
     xp = namespace(d0, d1, delta, sigma)
     narrow, image_sigma, _ = regimes(delta, sigma)
     scale = xp.where(narrow, 1 / image_sigma, 0.0)
-    gaussian = (difference * scale) * (total * scale) / 2
+    gaussian = (difference * scale) * (both * scale) / 2
     return gaussian + log1p_difference(*(correction(xp.abs(d), delta, sigma) for d in (d0, d1)))
 
 
@@ -146,11 +149,11 @@ def log1p_difference(a: Array, b: Array) -> Array:
     return xp.log1p(a) - xp.log1p(b)
 
 
-def log_densities(offsets: Array, delta: Array, sigma: Array) -> Array:
-    """ln f at wrapped offsets, less a term that is common along the last axis."""
+def log_densities(offsets: Array, delta: Array, sigma: Array, axis: int) -> Array:
+    """ln f at wrapped offsets, less a term that is common along an axis."""
     xp = namespace(offsets, delta, sigma)
     distance = xp.abs(offsets)
-    nearest = stop_gradient(distance).min(-1, keepdims=True)
+    nearest = stop_gradient(distance).min(axis, keepdims=True)
     narrow, image_sigma, _ = regimes(delta, sigma)
     gaussian = ((nearest - distance) / image_sigma) * ((nearest + distance) / image_sigma) / 2
     return xp.where(narrow, gaussian, 0.0) + xp.log1p(correction(distance, delta, sigma))

@@ -14,21 +14,24 @@ import numpy as np
 from jax import Array
 
 from modjax._core.numerics import arrays, checks
-from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.dispatch import broadcast_size, entry_point, is_light, rearranged
+from modjax._core.numerics.libraries import in_jax, namespace, with_rank
 from modjax._core.numerics.types import AnyArray, HostArray
 from modjax._core.wrapped.circle import exact_wrap
 
 
-def as_points(name: str, x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
-    """Checked floats that are congruent to `x`, for a Δ that has been checked."""
+def as_points(
+    name: str, x: AnyArray, delta: AnyArray, dtype: np.dtype[Any], own_axes: int = 0
+) -> AnyArray:
+    """Checked floats that are congruent to `x`, for a checked Δ that lacks its last `own_axes`."""
     if arrays.holds_integers(x):
-        return _reduced(x, delta, dtype)
+        return _reduced(x, delta, dtype, own_axes)
     x = arrays.cast(x, dtype)
     checks.require_finite(name, x)
     return x
 
 
-def as_symbols(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+def as_symbols(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any], own_axes: int = 0) -> AnyArray:
     """Floats that are congruent to `x`. An integer that a float holds stays where it was put."""
     floats = arrays.cast(x, dtype)
     if not arrays.holds_integers(x):
@@ -36,12 +39,17 @@ def as_symbols(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     exact = _is_exact(x, dtype)
     if not checks.is_traced(exact) and exact.all():
         return floats
-    exact, floats, reduced = jnp.broadcast_arrays(exact, floats, _reduced(x, delta, dtype))
-    return jnp.where(exact, floats, reduced)
+    return rearranged(_either, exact, floats, _reduced(x, delta, dtype, own_axes))
+
+
+def _either(*flags_and_options: Array) -> Array:
+    xp = namespace(flags_and_options)
+    return xp.where(*xp.broadcast_arrays(*flags_and_options))
 
 
 def difference(end: AnyArray, start: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     """end - start as floats, with nothing rounded before the two have cancelled."""
+    end, start = (np.asarray(x) if checks.is_local(x) and is_light(x) else x for x in (end, start))
     terms: list[tuple[float, AnyArray]] = []
     for sign, x in ((1, end), (-1, start)):
         if arrays.holds_integers(x):
@@ -50,7 +58,7 @@ def difference(end: AnyArray, start: AnyArray, dtype: np.dtype[Any]) -> AnyArray
             terms.append((np.inf, sign * arrays.cast(x, dtype)))
     rank = max(end.ndim, start.ndim)
     terms.sort(key=lambda item: -item[0])
-    return reduce(add, (x.reshape((1,) * (rank - x.ndim) + x.shape) for _, x in terms))
+    return reduce(add, (with_rank(x, rank) for _, x in terms))
 
 
 def _is_exact(integers: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
@@ -61,7 +69,16 @@ def _is_exact(integers: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     return np.asarray(np.asarray(floats).astype(object) == np.asarray(integers).astype(object))
 
 
-def _reduced(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
+def _reduced(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any], own_axes: int) -> AnyArray:
+    """wrap(x, Δ). It is a JAX array only if `x` is one or is large, or Δ is traced."""
+    if checks.is_local(delta) and is_light(delta):
+        delta = np.asarray(delta)
+    reduced = _by_types(x, delta.reshape(delta.shape + (1,) * own_axes), dtype)
+    on_host = not in_jax(x) and checks.is_local(reduced) and is_light(reduced)
+    return np.asarray(reduced) if on_host else reduced
+
+
+def _by_types(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
     """wrap(x, Δ), by the quickest way that is exact for these types."""
     # Such as a large prime: the remainder by the nearest float would be another number entirely.
     may_round = arrays.holds_integers(delta) and (
@@ -107,14 +124,15 @@ def _as_word(x: AnyArray) -> AnyArray:
     return _magnitude(x).astype(_word())
 
 
-@entry_point(3)
+@entry_point(3, small=lambda *x: broadcast_size(*x[:3]) <= 2**14, samples=[1])
 def _in_words(negative: Array, size: Array, delta: Array, dtype: np.dtype[Any]) -> Array:
-    negative, size, delta = jnp.broadcast_arrays(negative, size, delta)
+    xp = namespace(size)
+    negative, size, delta = xp.broadcast_arrays(negative, size, delta)
     rest = size % delta
     back = delta - rest
-    turns_back = jnp.where(negative, rest > back, rest >= back)
-    distance = jnp.minimum(rest, back).astype(dtype)
-    return jnp.where(negative == turns_back, distance, -distance)
+    turns_back = xp.where(negative, rest > back, rest >= back)
+    distance = xp.minimum(rest, back).astype(dtype)
+    return xp.where(negative == turns_back, distance, -distance)
 
 
 def _pieces(x: AnyArray, dtype: np.dtype[Any]) -> list[AnyArray]:
@@ -128,7 +146,7 @@ def _pieces(x: AnyArray, dtype: np.dtype[Any]) -> list[AnyArray]:
     return [sign * arrays.cast(piece, dtype) for piece in pieces][::-1]
 
 
-@entry_point()
+@entry_point(small=lambda pieces, delta: broadcast_size(pieces[0], delta) <= 2**14, samples=[0])
 def _in_pieces(pieces: list[Array], delta: Array) -> Array:
     total = exact_wrap(pieces[0], delta)
     for piece in pieces[1:]:

@@ -1,8 +1,15 @@
 """A unit of length in which neither a formula nor its derivatives leave the range of a float."""
 
+import math
+
 from jax import Array
 
 from modjax._core.numerics.libraries import bitcast, namespace, stop_gradient
+
+
+def relative_noise(snr_db: Array) -> Array:
+    """σ over the rms of a signal that is uniform on the circle."""
+    return namespace(snr_db).exp(-snr_db * (math.log(10) / 20))
 
 
 def unit_scale(delta: Array, sigma: Array) -> Array:

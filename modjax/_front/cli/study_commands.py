@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import jax
 
-from modjax._core.link.constellations import pam, qam
 from modjax._core.link.link import Link
+from modjax._core.verbs.constellations import pam, qam
 from modjax._front.cli import device_setup
 from modjax._front.cli.messages import say
 from modjax._front.cli.table import format_table

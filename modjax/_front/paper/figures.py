@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from modjax._core.analysis.error_rates import error_probability
-from modjax._core.estimation.decide import decide
-from modjax._core.estimation.prior_estimators import estimate_prior
-from modjax._core.link.channel import sample
-from modjax._core.link.constellations import binary
 from modjax._core.numerics.types import RULES, FixedRule, HostArray
+from modjax._core.verbs.channel import sample
+from modjax._core.verbs.constellations import binary
+from modjax._core.verbs.detection import decide
+from modjax._core.verbs.error_rates import error_probability
+from modjax._core.verbs.estimation import estimate_prior
 from modjax._core.verbs.wrapped_normal import pdf
 from modjax._front.plots.style import COLOURS, RULE_NAMES, drawing, line_style, marker_style
 from modjax._runs.storage.atomic_writes import check_destination

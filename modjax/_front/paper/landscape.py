@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modjax._core.analysis.error_rates import error_probability
-from modjax._core.link.constellations import binary
 from modjax._core.numerics.types import HostArray
-from modjax._core.wrapped.wrap import wrap
+from modjax._core.verbs.channel import wrap
+from modjax._core.verbs.constellations import binary
+from modjax._core.verbs.error_rates import error_probability
 from modjax._front.paper.theorems import Search
 from modjax._front.plots.style import COLOURS, drawing
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.analysis.error_rates import log_error_probability
-from modjax._core.design.placement import least_power
-from modjax._core.design.symbol_descent import descend
-from modjax._core.detection.soft_outputs import llr
-from modjax._core.link.constellations import binary
 from modjax._core.link.link import Link, with_symbols
 from modjax._core.numerics.types import HostArray
+from modjax._core.placement.descent import descend
+from modjax._core.placement.search import least_power
+from modjax._core.verbs.channel import wrap
+from modjax._core.verbs.constellations import binary
+from modjax._core.verbs.detection import llr
+from modjax._core.verbs.error_rates import log_error_probability
 from modjax._core.verbs.wrapped_normal import logpdf
-from modjax._core.wrapped.wrap import wrap
 
 RATIOS = np.union1d(np.geomspace(2, 200, 29), [5.0])
 PRIORS = np.arange(1, 40) / 40

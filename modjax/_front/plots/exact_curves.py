@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from modjax._core.link.constellations import qam
 from modjax._core.link.link import Link
 from modjax._core.numerics.types import HostArray
+from modjax._core.verbs.constellations import qam
 from modjax._front.plots.scales import subdivided
 from modjax._runs.engine.jax_on_host import own_settings
 from modjax._runs.storage import datasets

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_SMALL_WORK = 2**13
+from modjax._core.numerics.dispatch import in_numpy, running_in
 
 
 @contextlib.contextmanager
@@ -28,20 +28,22 @@ def own_settings(x64: bool = True) -> Iterator[None]:
 def on_host(function: Callable[..., Any], points: Any, *static: Any, cost: int = 1) -> Any:
     """`function(points, *static)` as NumPy arrays, for a flat batch whose rows each weigh `cost`.
 
-    The batch is padded to one of a few sizes, so that new grids reuse old compilations.
+    NumPy does an ordinary sweep's work before JAX could compile it. For JAX, the batch is padded to
+    one of a few sizes, so that new grids reuse old compilations.
     """
     size = len(jax.tree.leaves(points)[0])
+    if size <= 2**12 and size * cost <= 2**18:
+        with own_settings(), running_in("numpy"):
+            return jax.tree.map(np.asarray, in_numpy(lambda x: function(x, *static), points))
     padded = pad(points, bucket(size))
-    quick = bucket(size) * cost <= _SMALL_WORK
     with own_settings():
-        results = _jitted(function, len(static), quick)(padded, *static)
+        results = _jitted(function, len(static))(padded, *static)
         return jax.tree.map(lambda x: np.asarray(x)[:size], results)
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], statics: int, quick: bool) -> Callable[..., Any]:
-    # Little work is done sooner than it could be optimised.
-    options = cpu_options(0 if quick else 3) if jax.default_backend() == "cpu" else None
+def _jitted(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
+    options = cpu_options(3) if jax.default_backend() == "cpu" else None
     return jax.jit(function, static_argnums=tuple(range(1, 1 + statics)), compiler_options=options)
 
 

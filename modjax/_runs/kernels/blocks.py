@@ -12,23 +12,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
-from modjax._core.detection.decision_rules import map_decision
+from modjax._core.detection.likelihoods import relative_log_priors, rough_log_likelihoods
+from modjax._core.detection.rules import binary_map_rule, for_deciding
 from modjax._core.draws.random_numbers import SAMPLES_PER_COUNTER, draw
-from modjax._core.estimation.prior_estimators import believing
-from modjax._core.link.link import assemble
-from modjax._core.numerics.libraries import map_in_slices
+from modjax._core.estimation.prior_estimators import learnt_priors
+from modjax._core.link.link import Link, assemble, with_priors
+from modjax._core.numerics.libraries import map_in_slices, namespace
 from modjax._core.numerics.types import AnyArray, Estimator, HostFloats
 from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import binary_modem, modems
-from modjax._runs.kernels.binary_modem import BinaryModem, Pair, believed, on_arc, pair
-from modjax._runs.kernels.complex_modems import PlanarModem
+from modjax._runs.kernels.binary_modem import BinaryModem, Pair, on_arc, pair
+from modjax._runs.kernels.complex_modems import TorusModem
 from modjax._runs.kernels.lookup_tables import look_up
 from modjax._runs.kernels.modems import Labels, Modem, by_symbol
 from modjax._runs.kernels.prepared_links import PreparedLinks
-from modjax._runs.kernels.prepared_squares import Prepared, PreparedSquares
+from modjax._runs.kernels.prepared_qam import PreparedQam
 
-MAX_PLANAR_TERMS = 2**24
+MAX_TORUS_TERMS = 2**24
 """Of block × M on a complex link. Each thread holds a block's likelihoods several times over."""
 
 
@@ -40,20 +41,25 @@ class TwoStepPoint(NamedTuple):
 
 
 class LearningPoint(NamedTuple):
-    modem: Modem | PlanarModem
+    modem: Modem | TorusModem
     symbols: AnyArray
-    """Like `sigma`, as the receiver believes it, in the modem's frame and precision."""
+    """Like `sigma`, as the receiver assumes it, in the modem's frame and precision."""
     sigma: AnyArray
     labels: Labels | None
 
 
-def prepare(links: Prepared, block: int, estimator: Estimator) -> tuple[Kernel, object]:
-    if isinstance(links, PreparedSquares):  # The priors that it learns are no product.
-        links = links.whole()
-    if links.form == "complex":
-        receiver, sender = PreparedLinks.of(links.receiver), PlanarModem.of(links, ())
-        point = LearningPoint(sender, receiver.positions, receiver.sigma, modems.labels_for(links))
-        return Learning(block, 2, estimator, links.order), point
+def on_torus(links: PreparedLinks, block: int, estimator: Estimator) -> tuple[Kernel, object]:
+    receiver, sender = PreparedLinks.of(links.receiver), TorusModem.of(links, ())
+    point = LearningPoint(sender, receiver.positions, receiver.sigma, modems.labels_for(links))
+    return Learning(block, 2, estimator, links.order), point
+
+
+def for_qam(links: PreparedQam, block: int, estimator: Estimator) -> tuple[Kernel, object]:
+    """The priors that it learns need not be those of two independent axes."""
+    return on_torus(links.whole(), block, estimator)
+
+
+def on_circle(links: PreparedLinks, block: int, estimator: Estimator) -> tuple[Kernel, object]:
     if links.order == 2 and estimator == "two-step":
         edges = on_host(_edges_by_count, pair(links), block, cost=block)
         return TwoStep(block), TwoStepPoint(binary_modem.prepare(links, ("ml",)), edges)
@@ -72,18 +78,20 @@ def two_step_theory(links: PreparedLinks, block: int) -> tuple[HostFloats, HostF
 
 
 def _two_step_theory(links: Pair, block: int) -> tuple[Array, Array]:
+    xp = namespace(links)
     moments = map_in_slices(
-        lambda some: two_step_error.error_moments(some[0], believed(some), block), links, 4 * block
+        lambda x: two_step_error.error_moments(x[0], x[1], block), links, 4 * block
     )
     mean, mean_square = (moment.log() for moment in moments)
-    correlation = (jnp.exp(mean_square - mean) - jnp.exp(mean)) / -jnp.expm1(mean)
-    return mean, 1 + (block - 1) * jnp.clip(jnp.nan_to_num(correlation), 0.0, 1.0)
+    correlation = (xp.exp(mean_square - mean) - xp.exp(mean)) / -xp.expm1(mean)
+    return mean, 1 + (block - 1) * xp.clip(xp.nan_to_num(correlation), 0.0, 1.0)
 
 
 def _edges_by_count(links: Pair, block: int) -> Array:
-    receiver = jax.tree.map(lambda x: x[:, None], believed(links))
+    receiver = jax.tree.map(lambda x: x[:, None], links[1] or links[0])
     odds = two_step_error.log_odds_by_count(receiver, block)
-    by_rare_count = jnp.where(binary_modem.rare_is_one(links[0])[:, None], odds, odds[:, ::-1])
+    is_one = binary_modem.rare_is_one(links[0])[:, None]
+    by_rare_count = namespace(odds).where(is_one, odds, odds[:, ::-1])
     return binary_modem.rare_arc(*links, by_rare_count)[1]
 
 
@@ -181,10 +189,6 @@ class Learning(_Blocks):
         # Newton's method holds an M × M system for each block.
         return 32 * self.parts * self.order + 32 * self.order**2 // self.unit
 
-    @property
-    def borrows_threads(self) -> bool:
-        return self.order > 2  # To solve those systems.
-
     def tile(self, point: LearningPoint, tile: Tile) -> Array:
         words = zip(*self._received(point.modem, tile, 1), strict=True)
         if self._fills_counters:  # No estimator minds the order within a block.
@@ -197,9 +201,17 @@ class Learning(_Blocks):
         symbols, one = jnp.asarray(point.symbols)[None, None], jnp.ones((1, 1), y.real.dtype)
         link = assemble(symbols, jnp.ones_like(symbols.real), one, one * point.sigma)
         sent = point.modem.as_index(sent)
-        decided = map_decision(believing(link, y, self.estimator), y)
+        decided = _decided(with_priors(link, learnt_priors(link, y, self.estimator)), y)
         wrong = sent != decided if point.labels is None else point.labels.distance(sent, decided)
         # Two counts share each word, because a second output would decide everything again.
         weight = jnp.where(self._counted(tile, place, 1), 1 + 2**32, 1)
         packed = (wrong.astype(jnp.int64) * weight).sum(1)
         return self._sums(tile, packed >> 32, packed & (2**32 - 1))
+
+
+def _decided(link: Link, y: Array) -> Array:
+    """The MAP rule for likely samples. Stored counts depend on how it rounds."""
+    if link.order == 2:
+        return binary_map_rule(link, y).astype(jnp.int32)
+    logs = rough_log_likelihoods(for_deciding(link), y) + relative_log_priors(link.priors, -1)
+    return jnp.argmax(logs, -1).astype(jnp.int32)

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from modjax._core.detection.decision_rules import decisions
+from modjax._core.detection.rules import map_rule
 from modjax._core.link.link import Link, assemble
-from modjax._core.link.square_grids import index_at
+from modjax._core.link.qam_layout import index_at
 from modjax._core.numerics.types import AnyArray, FixedRule
 from modjax._core.wrapped.circle import wrap_turns
 from modjax._runs.kernels import modems
 from modjax._runs.kernels.lookup_tables import Picker
 from modjax._runs.kernels.modems import Draw, Modem
 from modjax._runs.kernels.prepared_links import PreparedLinks
-from modjax._runs.kernels.prepared_squares import PreparedSquares
+from modjax._runs.kernels.prepared_qam import PreparedQam
 
 Parts = tuple[Array, Array]
 """Something of the real axis, and the same of the imaginary one."""
@@ -25,14 +25,14 @@ Parts = tuple[Array, Array]
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SquareModem:
+class QamModem:
     """QAM: one real modem, used once for each axis."""
 
     axis: Modem
     levels: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, links: PreparedSquares, rules: tuple[FixedRule, ...]) -> "SquareModem":
+    def of(cls, links: PreparedQam, rules: tuple[FixedRule, ...]) -> "QamModem":
         return cls(modems.prepare(links.axis, rules), links.axis.order)
 
     def send(self, real: Draw, imaginary: Draw) -> tuple[Parts, Parts]:
@@ -48,7 +48,7 @@ class SquareModem:
         return index_at(column, row, self.levels)
 
 
-class PlanarModem(NamedTuple):
+class TorusModem(NamedTuple):
     """Any complex symbols, priors and receiver. It weighs every symbol, in float64."""
 
     positions: tuple[AnyArray, AnyArray]
@@ -58,11 +58,10 @@ class PlanarModem(NamedTuple):
     """For each rule, the link in turns of which it is the MAP rule."""
 
     @classmethod
-    def of(cls, links: PreparedLinks, rules: tuple[FixedRule, ...]) -> "PlanarModem":
-        believed = PreparedLinks.of(links.receiver)
-        priors = {"map": believed.priors, "ml": np.full_like(believed.priors, 1 / links.order)}
+    def of(cls, links: PreparedLinks, rules: tuple[FixedRule, ...]) -> "TorusModem":
+        receiver = PreparedLinks.of(links.receiver)
         fields: list[Any] = [
-            (believed.positions, priors[rule], np.ones(links.size), believed.sigma)
+            (receiver.positions, links.assumed(rule), np.ones(links.size), receiver.sigma)
             for rule in rules
         ]
         receivers = tuple(assemble(*four) for four in fields)
@@ -75,7 +74,7 @@ class PlanarModem(NamedTuple):
         return sent, lax.complex(*(wrap_turns(x + w) for x, w in zip(parts, noises, strict=True)))
 
     def decide(self, rule: int, y: Array) -> Array:
-        return decisions(jax.tree.map(lambda x: x[None], self.receivers[rule]), y)
+        return map_rule(jax.tree.map(lambda x: x[None], self.receivers[rule]), y)
 
     def as_index(self, sent: Array) -> Array:
         return sent

@@ -18,10 +18,10 @@ from modjax._core.draws.random_numbers import SAMPLES_PER_COUNTER, draw
 from modjax._core.numerics.types import FixedRule
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import modems
-from modjax._runs.kernels.complex_modems import Parts, PlanarModem, SquareModem
+from modjax._runs.kernels.complex_modems import Parts, QamModem, TorusModem
 from modjax._runs.kernels.modems import Draw, Labels, TableModem, by_symbol
 from modjax._runs.kernels.packed_lanes import field_sums, folded
-from modjax._runs.kernels.prepared_squares import Prepared, PreparedSquares
+from modjax._runs.kernels.prepared_qam import Prepared
 from modjax._runs.kernels.staged_draws import sum_in_stages
 
 _Modem = Any
@@ -30,14 +30,11 @@ _Count = Callable[[Any, Any, Array], Array]
 """From what was sent, y, and whether the sample counts, to the packed counts."""
 
 
-def prepare(links: Prepared, rules: tuple[FixedRule, ...]) -> tuple[Kernel, object]:
-    distinct = rules[:1] if _rules_agree(links) else rules
-    parts = 1 if links.form == "real" else 2
-    modem: _Modem
-    if isinstance(links, PreparedSquares):
-        modem = SquareModem.of(links, distinct)
-    else:
-        modem = (modems.prepare if parts == 1 else PlanarModem.of)(links, distinct)
+def prepare(
+    links: Prepared, rules: tuple[FixedRule, ...], modem_for: Callable[..., _Modem]
+) -> tuple[Kernel, object]:
+    distinct = rules[:1] if links.computed.take_nearest(rules) else rules
+    modem, parts = modem_for(links, distinct), links.dimensions
     labels = modems.labels_for(links, modem)
     cost, scratch = _demands(modem, labels, links.order)
     if labels is None:
@@ -47,9 +44,10 @@ def prepare(links: Prepared, rules: tuple[FixedRule, ...]) -> tuple[Kernel, obje
     return BitCounting(len(rules), 2 * cost, scratch, parts, links.order), (modem, labels)
 
 
-def counts_rules_together(links: Prepared) -> bool:
-    """A lane has room for the bit errors of one rule, which is enough if the rules are the same."""
-    return links.labels is None or _rules_agree(links) or _has_a_bit_on_each_axis(links)
+def counts_together(links: Prepared, rules: tuple[FixedRule, ...]) -> bool:
+    """A lane has room for the symbol errors of two rules, or the bit errors of one."""
+    has_room = len(rules) <= 2 and (links.labels is None or _has_a_bit_on_each_axis(links))
+    return has_room or links.computed.take_nearest(rules)
 
 
 def _has_a_bit_on_each_axis(links: Prepared) -> bool:
@@ -59,17 +57,11 @@ def _has_a_bit_on_each_axis(links: Prepared) -> bool:
     return links.labels[0] ^ links.labels[2] == 3
 
 
-def _rules_agree(links: Prepared) -> bool:
-    if isinstance(links, PreparedSquares):
-        return links.axis.rules_agree
-    return links.even if links.form == "real" else links.rules_agree
-
-
 def _demands(modem: _Modem, labels: Labels | None, order: int) -> tuple[int, int]:
     """The `cost` and `scratch` of counting its wrong symbols."""
-    if isinstance(modem, PlanarModem):
+    if isinstance(modem, TorusModem):
         return 32 + 2 * order, 16 * order
-    if isinstance(modem, SquareModem):
+    if isinstance(modem, QamModem):
         cost, scratch = _demands(modem.axis, labels, modem.levels)
         return 2 * cost, 2 * scratch
     if isinstance(modem, TableModem):
@@ -139,7 +131,7 @@ class AxisCounting(SymbolCounting):
     Each rule has a byte for the symbols in which either axis is wrong, and one for both.
     """
 
-    def tile(self, point: SquareModem, tile: Tile) -> Array:
+    def tile(self, point: QamModem, tile: Tile) -> Array:
         def count(sent: Parts, y: Parts, counts: Array) -> Array:
             packed = jnp.zeros(tile.units, jnp.uint32)
             for rule in range(self.distinct):

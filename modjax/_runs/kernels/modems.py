@@ -16,14 +16,14 @@ from modjax._runs.kernels import binary_modem
 from modjax._runs.kernels.binary_modem import BinaryModem
 from modjax._runs.kernels.lookup_tables import Picker, Slicer, look_up
 from modjax._runs.kernels.prepared_links import PreparedLinks
-from modjax._runs.kernels.prepared_squares import Prepared
+from modjax._runs.kernels.prepared_qam import Prepared
 
 Draw = tuple[Coin, Array]
 """What chooses a symbol, and the standard normal noise of one real dimension."""
 
 
 class EvenModem(NamedTuple):
-    """Evenly spaced, equally likely symbols, for which every rule is a slicer."""
+    """Evenly spaced, equally likely symbols, and rules that take the nearest one."""
 
     order: AnyArray
     sigma: AnyArray
@@ -80,7 +80,7 @@ def prepare(links: PreparedLinks, rules: tuple[FixedRule, ...]) -> Modem:
     """The fastest modem for the links."""
     if links.order == 2:
         return binary_modem.prepare(links, rules)
-    if links.even:
+    if links.even and links.take_nearest(rules):
         sigma = links.sigma.astype(np.float32)
         return EvenModem(np.full_like(sigma, links.order), sigma)
     slicers = tuple(Slicer.of(*links.regions(rule)) for rule in rules)
@@ -88,11 +88,11 @@ def prepare(links: PreparedLinks, rules: tuple[FixedRule, ...]) -> Modem:
 
 
 def prepare_sender(links: PreparedLinks) -> tuple[Modem, HostArray, HostArray]:
-    """A modem for a receiver of another kind, with the symbols and σ that this one believes in."""
+    """A modem for a receiver of another kind, with the symbols and σ that it assumes."""
     if not links.matched or not (links.order == 2 or links.even):
         modem = TableModem(links.positions, Picker.of(links.priors), links.sigma, ())
-        believed = PreparedLinks.of(links.receiver)
-        return modem, believed.positions, believed.sigma
+        receiver = PreparedLinks.of(links.receiver)
+        return modem, receiver.positions, receiver.sigma
     indices, sigma = np.arange(links.order, dtype=np.float32), links.sigma.astype(np.float32)
     if links.even:
         symbols = (indices + 0.5) * (1 / np.float32(links.order)) - 0.5

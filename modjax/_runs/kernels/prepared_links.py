@@ -1,25 +1,22 @@
-"""Links prepared for simulation. A kernel meets a link only so, or as the square of one."""
+"""Links prepared for simulation. A kernel meets a link only so, or as an axis of QAM."""
 
 import dataclasses
 import functools
-from typing import Literal
 
 import jax
 import numpy as np
 
 from modjax._core.detection.regions import regions_of
-from modjax._core.link.link import Link, assemble, is_planar
+from modjax._core.detection.rules import assumed_by
+from modjax._core.link.link import Link, assemble
 from modjax._core.numerics.complex_parts import is_complex
-from modjax._core.numerics.types import AnyArray, FixedRule, HostArray, HostFloats
+from modjax._core.numerics.types import AnyArray, FixedRule, FormName, HostArray, HostFloats
 from modjax._runs.engine.jax_on_host import on_host
 
 MAX_RATIO = 1e35
 """Of Δ to σ. Much narrower noise, in turns, would underflow in float32."""
 _WIDEST_SIGMA = 4.0
 """In turns. Wider noise is as uniform to 136 digits, and would leave float32 no digits to wrap."""
-
-Form = Literal["real", "qam", "complex"]
-"""How a link is computed: on a circle, on one for each axis, or on the torus as a whole."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +25,7 @@ class PreparedLinks:
 
     link: Link
     receiver: Link
-    """The link that the receiver believes in; the very same object unless it is mismatched."""
+    """The very same object as `link`, unless the receiver is mismatched."""
     labels: HostArray | None
     """Given if wrong bits are counted, and not wrong symbols."""
     even: bool
@@ -42,14 +39,14 @@ class PreparedLinks:
         labels: HostArray | None = None,
         even: bool | None = None,
     ) -> "PreparedLinks":
-        wide, believed = widened(link), None if receiver is None else widened(receiver)
-        if believed is None or jax.tree.all(jax.tree.map(np.array_equal, wide, believed)):
-            believed = wide
+        wide, assumed = widened(link), None if receiver is None else widened(receiver)
+        if assumed is None or jax.tree.all(jax.tree.map(np.array_equal, wide, assumed)):
+            assumed = wide
         else:  # Its own Δ may differ by rounding.
-            believed = assemble(believed.symbols, believed.priors, wide.delta, believed.sigma)
+            assumed = assemble(assumed.symbols, assumed.priors, wide.delta, assumed.sigma)
         if even is None:
-            even = believed is wide and is_even(link)
-        return cls(wide, believed, labels if link.order > 2 else None, even)
+            even = assumed is wide and is_even(link)
+        return cls(wide, assumed, labels if link.order > 2 else None, even)
 
     def at(self, rows: slice) -> "PreparedLinks":
         link, receiver = jax.tree.map(lambda x: x[rows], (self.link, self.receiver))
@@ -64,8 +61,8 @@ class PreparedLinks:
         return self.link.delta.size
 
     @property
-    def form(self) -> Form:
-        return "complex" if is_planar(self.link) else "real"
+    def form(self) -> FormName:
+        return "complex" if is_complex(self.link.symbols) else "real"
 
     @property
     def matched(self) -> bool:
@@ -76,9 +73,21 @@ class PreparedLinks:
         return np.asarray(self.link.priors)
 
     @property
-    def rules_agree(self) -> bool:
-        """Whether MAP is ML, because every receiver believes in equal priors."""
-        return bool((self.receiver.priors == self.receiver.priors[:, :1]).all())
+    def dimensions(self) -> int:
+        return 1 if self.form == "real" else 2
+
+    @property
+    def computed(self) -> "PreparedLinks":
+        """The links on which the work is done. For QAM, that is one axis."""
+        return self
+
+    def assumed(self, rule: FixedRule) -> HostFloats:
+        """The priors for which the receiver's rule is MAP."""
+        return np.asarray(assumed_by(rule, self.receiver).priors)
+
+    def take_nearest(self, rules: tuple[FixedRule, ...]) -> bool:
+        """Whether all of these rules assume equal priors, and so decide alike."""
+        return all((priors == priors[:, :1]).all() for priors in map(self.assumed, rules))
 
     @functools.cached_property
     def positions(self) -> HostArray:
@@ -112,7 +121,7 @@ def in_turns(symbols: AnyArray, delta: AnyArray) -> HostArray:
 
 def is_even(link: Link) -> bool:
     """Whether each link is PAM with equal priors, to within the rounding of its own precision."""
-    if is_planar(link):
+    if is_complex(link.symbols):
         return False
     turns, priors = in_turns(link.symbols, link.delta), np.asarray(link.priors)
     steps = np.sort((turns - turns[..., :1]) % 1, -1) - np.arange(link.order) / link.order

@@ -7,15 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from modjax._core.link.constellations import binary, pam
+from modjax._core.forms import form_of
 from modjax._core.link.labels import checked_labels
-from modjax._core.link.link import MAX_ORDER, Link, assemble, checked, is_planar, known_axis
-from modjax._core.link.square_grids import MAX_SQUARE_ORDER
+from modjax._core.link.link import MAX_ORDER, Link, assemble, checked
+from modjax._core.link.qam_layout import MAX_QAM_ORDER
 from modjax._core.numerics import checks
-from modjax._core.numerics.types import ArrayLike, HostArray, HostFloats
+from modjax._core.numerics.types import ArrayLike, FormName, HostArray, HostFloats
+from modjax._core.verbs.constellations import binary, pam
 from modjax._runs.engine.jax_on_host import own_settings
-from modjax._runs.kernels.prepared_links import Form, PreparedLinks, is_even, widened
-from modjax._runs.kernels.prepared_squares import Prepared, PreparedSquares, whole_square
+from modjax._runs.kernels.prepared_links import is_even, widened
+from modjax._runs.kernels.prepared_qam import Prepared, whole_qam
+from modjax._runs.studies.kernel_choice import KERNELS
 from modjax._runs.studies.settings import MAX_POINTS, require_concrete
 
 RATIO_LIMITS = (1e-6, 1e9)
@@ -39,7 +41,7 @@ class Grid:
     axes: dict[str, HostArray]
     link: Link | None = None
     """In NumPy, in the precision that it was given. Of a link from `qam`, it is one axis."""
-    form: Form = "real"
+    form: FormName = "real"
 
     @classmethod
     def checked(cls, link: Link | None, **given: ArrayLike | None) -> "Grid":
@@ -103,7 +105,7 @@ class Grid:
 
     def links(self, order: int, labels: HostArray | None, within_section: slice) -> Prepared:
         names = [name for name in self.axes if name != self._family]
-        prepare = PreparedSquares.of if self.form == "qam" else PreparedLinks.of
+        prepare = KERNELS[self.form].prepared
         levels = math.isqrt(order) if self.form == "qam" else order
         index = np.arange(within_section.start, within_section.stop)
         places = np.unravel_index(index, [len(self.axes[name]) for name in names])
@@ -136,7 +138,7 @@ class Grid:
         """What a file must hold of the link, beside the axes."""
         if self.link is None:
             return {}
-        link = whole_square(widened(self.link)) if self.form == "qam" else widened(self.link)
+        link = whole_qam(widened(self.link)) if self.form == "qam" else widened(self.link)
         rest = {"priors": link.priors, "delta": link.delta[()]}
         if self.form == "real":
             return {"symbols": link.symbols, **rest}
@@ -176,22 +178,21 @@ def _axis(name: str, values: ArrayLike) -> HostFloats:
     return axis
 
 
-def _one_link(link: Link) -> tuple[Link, Form]:
+def _one_link(link: Link) -> tuple[Link, FormName]:
     require_concrete("link", link)
     with own_settings():
-        link = checked(link)
-        axis = known_axis(link)
-        link = jax.tree.map(np.asarray, axis or link)
+        form = form_of(checked(link))
+        link = jax.tree.map(np.asarray, form.computed.link)
     if link.shape:
         raise ValueError(
             f"link must be one link, got a batch of shape {link.shape}; "
             "choose one by indexing, or give the batch to simulate"
         )
-    return link, "qam" if axis else "complex" if is_planar(link) else "real"
+    return link, form.name
 
 
 def _qam_axes(noise: dict[str, HostArray], axes: dict[str, HostArray]) -> dict[str, HostArray]:
-    orders = [checks.whole_number("qam", m, 4, MAX_SQUARE_ORDER) for m in axes.pop("qam")]
+    orders = [checks.whole_number("qam", m, 4, MAX_QAM_ORDER) for m in axes.pop("qam")]
     if "order" in axes:
         raise ValueError("qam is not allowed with order, which is for PAM; sweep one at a time")
     if axes:

@@ -2,22 +2,48 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from modjax._core.link.link import MAX_ORDER
-from modjax._core.numerics.types import FixedRule, HostFlags, HostFloats
+from modjax._core.numerics.types import FixedRule, FormName, HostFlags, HostFloats
 from modjax._runs.engine.jax_on_host import batch_size
 from modjax._runs.engine.kernel import Kernel, Task
 from modjax._runs.engine.rounds import Progress, rounds
-from modjax._runs.kernels import blocks, counting, importance, prepared_links, square_importance
-from modjax._runs.kernels.prepared_links import Form, PreparedLinks
-from modjax._runs.kernels.prepared_squares import Prepared, PreparedSquares
+from modjax._runs.kernels import (
+    blocks,
+    counting,
+    importance,
+    modems,
+    prepared_links,
+    qam_importance,
+)
+from modjax._runs.kernels.complex_modems import QamModem, TorusModem
+from modjax._runs.kernels.prepared_links import PreparedLinks
+from modjax._runs.kernels.prepared_qam import Prepared, PreparedQam
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.studies.settings import Settings
 
 AUTO_THRESHOLD = 1e-3
 """Method "auto" uses importance sampling where errors are about this rare, or rarer."""
+
+
+class Kernels(NamedTuple):
+    """How one form of link is simulated."""
+
+    prepared: Callable[..., Prepared]
+    """From the links on which the work is done: for QAM, those of one axis."""
+    modem: Callable[..., object]
+    weighing: Callable[..., tuple[Kernel, object, HostFloats]] | None
+    learning: Callable[..., tuple[Kernel, object]]
+
+
+KERNELS: dict[FormName, Kernels] = {
+    "real": Kernels(PreparedLinks.of, modems.prepare, importance.prepare, blocks.on_circle),
+    "qam": Kernels(PreparedQam.of, QamModem.of, qam_importance.prepare, blocks.for_qam),
+    "complex": Kernels(PreparedLinks.of, TorusModem.of, None, blocks.on_torus),
+}
 
 
 def tasks_for(
@@ -27,65 +53,58 @@ def tasks_for(
     fixed: dict[int, FixedRule] = {n: r for n, r in enumerate(settings.rules) if r != "estimated"}
     learning = [column for column in range(len(settings.rules)) if column not in fixed]
 
-    weighted = np.zeros(links.size, bool)
-    if fixed and _may_weigh(settings, links.form):
-        weighted, weighing = _weighing_tasks(links, fixed, settings, tally)
+    kernels, weighted = KERNELS[links.form], np.zeros(links.size, bool)
+    if fixed and kernels.weighing and settings.method != "plain":
+        prepared = {column: kernels.weighing(links, rule) for column, rule in fixed.items()}
+        weighted, weighing = _weighing_tasks(prepared, settings, tally)
         yield weighted, weighing
 
     tasks = []
     if learning:
-        tasks.append(Task(*blocks.prepare(links, settings.block, settings.estimator), learning))
-        if isinstance(links, PreparedLinks) and links.form == "real" and links.order == 2:
-            _, floor = blocks.two_step_theory(links, settings.block)
+        tasks.append(Task(*kernels.learning(links, settings.block, settings.estimator), learning))
+        if links.dimensions == 1 and links.order == 2:
+            _, floor = blocks.two_step_theory(links.computed, settings.block)
             tally.least_clustering[:, learning] = floor[:, None]
         yield weighted, tasks.copy()
     if fixed and not weighted.all():
-        together = counting.counts_rules_together(links)
+        together = counting.counts_together(links, tuple(fixed.values()))
         for columns in [list(fixed)] if together else [[column] for column in fixed]:
-            tasks.append(Task(*counting.prepare(links, tuple(fixed[n] for n in columns)), columns))
+            rules = tuple(fixed[n] for n in columns)
+            tasks.append(Task(*counting.prepare(links, rules, kernels.modem), columns))
     yield ~weighted, tasks
 
 
-def _may_weigh(settings: Settings, form: Form) -> bool:
-    return settings.method != "plain" and form != "complex"
-
-
 def _weighing_tasks(
-    links: Prepared, rules: dict[int, FixedRule], settings: Settings, tally: Tally
+    prepared: dict[int, tuple[Kernel, object, HostFloats]], settings: Settings, tally: Tally
 ) -> tuple[HostFlags, list[Task]]:
-    def prepare(rule: FixedRule) -> tuple[Kernel, object, HostFloats]:
-        if isinstance(links, PreparedSquares):
-            return square_importance.prepare(links, rule)
-        return importance.prepare(links, rule)
-
-    prepared = {column: prepare(rule) for column, rule in rules.items()}
     bounds = np.stack([log_bound for *_, log_bound in prepared.values()], -1)
     rare = (bounds > -np.inf) & (bounds < math.log(importance.PEAK * AUTO_THRESHOLD))
     weighted = np.logical_or(rare.any(-1, keepdims=True), settings.method == "importance")
-    tally.weighted[:, list(rules)] = weighted
-    tally.log_weight_bound[:, list(rules)] = np.where(weighted, bounds, 0.0)
+    tally.weighted[:, list(prepared)] = weighted
+    tally.log_weight_bound[:, list(prepared)] = np.where(weighted, bounds, 0.0)
     return weighted[:, 0], [
         Task(kernel, points, [n]) for n, (kernel, points, _) in prepared.items()
     ]
 
 
-def check_supported(settings: Settings, form: Form, order: int, largest_ratio: float) -> None:
+def check_supported(settings: Settings, form: FormName, order: int, largest_ratio: float) -> None:
     if form != "real" and "estimated" in settings.rules:
-        _check_planar_learning(settings, order)
-    if form == "complex" and settings.method == "importance":
+        _check_torus_learning(settings, order)
+    weighs = settings.method != "plain" and KERNELS[form].weighing is not None
+    if settings.method == "importance" and not weighs:
         raise ValueError(
             'method "importance" needs a real link, or a link and receiver as qam made them; '
             'for any other complex link, use method "plain", or "auto", which then counts plainly'
         )
     settings.check_order(order)
-    most = importance.MAX_RATIO if _may_weigh(settings, form) else prepared_links.MAX_RATIO
+    most = importance.MAX_RATIO if weighs else prepared_links.MAX_RATIO
     if settings.samples and largest_ratio > most:
         raise ValueError(
             f'method "{settings.method}" needs Δ/σ of at most {most:.0e}, got {largest_ratio:.3g}'
         )
 
 
-def _check_planar_learning(settings: Settings, order: int) -> None:
+def _check_torus_learning(settings: Settings, order: int) -> None:
     if settings.estimator != "em":
         raise ValueError(
             f'rule "estimated" with estimator "{settings.estimator}" needs a real link, '
@@ -96,14 +115,14 @@ def _check_planar_learning(settings: Settings, order: int) -> None:
             f'rule "estimated" learns a prior for each of at most {MAX_ORDER} symbols, '
             f'got {order}; use rule "map" or "ml"'
         )
-    if settings.block > (most := blocks.MAX_PLANAR_TERMS // order):
+    if settings.block > (most := blocks.MAX_TORUS_TERMS // order):
         raise ValueError(
             f"block must be at most {most:,} to fit in memory with {order} complex symbols, "
             f"got {settings.block:,}"
         )
 
 
-def preparing_cost(form: Form, order: int) -> int:
+def preparing_cost(form: FormName, order: int) -> int:
     """Regions compare every pair of the symbols on a circle."""
     return order if form == "qam" else order**2
 
@@ -116,7 +135,7 @@ def groups(points: int, cost: int) -> Iterator[slice]:
 
 def simulate_links(
     links_at: Callable[[slice], Prepared],
-    form: Form,
+    form: FormName,
     order: int,
     settings: Settings,
     tally: Tally,

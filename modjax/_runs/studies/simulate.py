@@ -1,19 +1,17 @@
 """Monte Carlo simulation of a link."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
+from modjax._core.forms import form_of
 from modjax._core.link.batches import flattened
-from modjax._core.link.link import Link, known_axis
+from modjax._core.link.link import Link
 from modjax._core.link.mismatch import checked_pair
 from modjax._core.numerics import checks
 from modjax._core.numerics.types import ArrayLike, Estimator, Method, Number, Rule
 from modjax._runs.engine import processes
 from modjax._runs.engine.jax_on_host import own_settings
-from modjax._runs.kernels.prepared_links import PreparedLinks
-from modjax._runs.kernels.prepared_squares import Prepared, PreparedSquares
+from modjax._runs.kernels.prepared_qam import Prepared
 from modjax._runs.statistics.summary import Simulation, summarise
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.studies import kernel_choice
@@ -57,7 +55,7 @@ def simulate(
             "em", which learns a prior for each of its M symbols.
         min_errors: Stop a link once it has this many errors.
         rel_width: Stop a link once (ci_high - ci_low) / estimate is this small.
-        receiver: The link that the receiver believes in, as in `error_probability`.
+        receiver: The link that the receiver assumes, as in `error_probability`.
         count: "symbols", or "bits" for the rate that `bit_error_probability` gives. Then `errors`
             counts wrong bits, and `samples` still counts symbols.
         labels: For counting bits, as in `bit_llrs`; Gray labels by default.
@@ -98,7 +96,7 @@ def simulate(
 
 
 def _require_same_run(links: Prepared, settings: Settings) -> None:
-    held = links.axis if isinstance(links, PreparedSquares) else links
+    held = links.computed
     arrays = {
         f"{name}.{field}": getattr(getattr(held, name), field)
         for name in ("link", "receiver")
@@ -115,16 +113,13 @@ def _prepared(
     require_concrete("link", (link, receiver))
     settings.check_labels(labels)
     with own_settings(x64=jax.enable_x64.value):
-        link, receiver = checked_pair(link, receiver)
-    order, axis, receiver_axis = link.order, known_axis(link), receiver and known_axis(receiver)
-    prepare: Callable[..., Prepared] = PreparedLinks.of
-    if axis is not None and (receiver is None or receiver_axis is not None):
-        link, receiver, prepare = axis, receiver_axis, PreparedSquares.of
+        form = form_of(*checked_pair(link, receiver))
+    order = form.link.order
     with own_settings():
-        link, receiver = jax.tree.map(np.asarray, (link, receiver))
+        link, receiver = jax.tree.map(np.asarray, (form.computed.link, form.computed.receiver))
     checks.whole_number("the number of links", link.delta.size, 0, MAX_POINTS)
     largest_ratio = np.max(np.divide(link.delta, link.sigma, dtype=float), initial=0)
-    links = prepare(
+    links = kernel_choice.KERNELS[form.name].prepared(
         flattened(link),
         None if receiver is None else flattened(receiver),
         bit_labels(labels, order) if settings.count == "bits" else None,

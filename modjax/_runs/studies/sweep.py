@@ -5,13 +5,10 @@ import os
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.analysis.error_rates import log_bit_error_probability, log_error_probability
-from modjax._core.link.link import Link, square_of, with_priors
+from modjax._core.link.link import Link, qam_of
 from modjax._core.numerics.types import (
     ArrayLike,
     Estimator,
@@ -21,10 +18,11 @@ from modjax._core.numerics.types import (
     Number,
     Rule,
 )
+from modjax._core.verbs.error_rates import log_bit_error_probability, log_error_probability
 from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.engine.rounds import Progress
 from modjax._runs.kernels.blocks import two_step_theory
-from modjax._runs.kernels.prepared_squares import Prepared, PreparedSquares
+from modjax._runs.kernels.prepared_qam import Prepared
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.storage.datasets import SWEEP, Layout
 from modjax._runs.studies import kernel_choice
@@ -181,31 +179,25 @@ class Sweep(Study):
             )
 
     def _log_analytic(self, prepared: Prepared) -> HostFloats:
-        links = prepared.axis if isinstance(prepared, PreparedSquares) else prepared
+        links = prepared.computed
         rules, by_rule = self._settings.rules, {"estimated": np.full(links.size, np.nan)}
         if self._has_formula:
             by_rule["estimated"], _ = two_step_theory(links, self._settings.block)
-        if prepared.order == 2 and rules != ("estimated",):
-            by_rule["map"], by_rule["ml"] = on_host(_binary_map_and_ml, links.link, cost=4).T
         labels = None if prepared.labels is None else tuple(prepared.labels.tolist())
+
+        @functools.cache
+        def exact(rule: FixedRule) -> HostFloats:
+            static = rule, labels, prepared.form == "qam"
+            return on_host(_log_error, links.link, *static, cost=links.order**2)
+
         for rule in rules:
-            if rule not in by_rule:
-                alike = ("ml", "map") if links.rules_agree else (rule,)
-                static = alike[0], labels, prepared.form == "qam"
-                values = on_host(_log_error, links.link, *static, cost=links.order**2)
-                by_rule |= dict.fromkeys(alike, values)
+            if rule != "estimated":
+                by_rule[rule] = exact("ml" if links.take_nearest((rule,)) else rule)
         return np.stack([by_rule[rule] for rule in rules], -1)
 
 
-def _log_error(link: Link, rule: FixedRule, labels: tuple[int, ...] | None, square: bool) -> Array:
-    link = square_of(link) if square else link
+def _log_error(link: Link, rule: FixedRule, labels: tuple[int, ...] | None, is_qam: bool) -> Array:
+    link = qam_of(link) if is_qam else link
     if labels is None:
         return log_error_probability(link, rule)
     return log_bit_error_probability(link, rule, labels)
-
-
-def _binary_map_and_ml(link: Link) -> Array:
-    """Both at once, because compiling costs more than computing: ML is MAP with equal priors."""
-    link = jax.tree.map(lambda x: x[:, None], link)
-    believed = jnp.concatenate([link.priors, jnp.full_like(link.priors, 0.5)], 1)
-    return log_error_probability(link, receiver=with_priors(link, believed))

@@ -12,7 +12,7 @@ from helpers import assert_close, exact
 from scipy import special
 
 import modjax as mj
-from modjax._core.detection.likelihoods import FEW_TERMS
+from modjax._core.tuned.likelihoods import FEW_TERMS
 
 LABELS = [5, 0, 7, 2, 1, 6, 3, 4]
 RATIOS = [0.5, 2.9, 5.5, 5.8, 8.4, 8.6, 12, 20, 80, 1e3, 1e4, 3e4]

@@ -10,7 +10,7 @@ import torus_oracle as torus
 from helpers import assert_binomial, assert_close
 
 import modjax as mj
-from modjax._core.detection import nearest_points
+from modjax._core.tuned import nearest_points
 
 SYMBOLS, PRIORS = torus.scattered(0, 8)
 LABELS = np.array([5, 0, 3, 6, 1, 7, 2, 4])

@@ -68,7 +68,7 @@ def test_the_repr_is_short_whatever_the_link_holds():
 def test_a_batch_stacked_behind_the_symbols_is_refused(make, count):
     deltas = 4.0 * np.arange(1, count + 1)
     behind = jax.vmap(lambda d: make(d, 1.0), out_axes=-1)(deltas)
-    with pytest.raises(ValueError, match="put the batch first"):
+    with pytest.raises(ValueError, match="put the batch axis first"):
         mj.error_probability(behind)
     if count == make(1.0, 1.0).order:  # The shapes alone are those of a good link.
         assert np.isnan(jax.jit(mj.snr_db)(behind)).all()

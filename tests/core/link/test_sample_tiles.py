@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import modjax as mj
-from modjax._core.link import sample_tiles as tiles
 from modjax._core.link.batches import aligned
+from modjax._core.tuned import sample_tiles as tiles
 
 
 def formula(link, y):

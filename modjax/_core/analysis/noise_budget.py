@@ -1,0 +1,97 @@
+"""How much noise a link can bear, and noise in decibels."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from modjax._core.analysis.error_rates import error_rate, log_guessing_error
+from modjax._core.detection.rules import PRIORS
+from modjax._core.link.batches import aligned, rescaled, scaled
+from modjax._core.link.field_checks import broadcast_fields
+from modjax._core.link.link import Link, assemble, is_valid
+from modjax._core.link.mismatch import for_each_link
+from modjax._core.numerics import checks
+from modjax._core.numerics.libraries import namespace, stop_gradient, while_loop
+from modjax._core.numerics.roots import as_root
+from modjax._core.numerics.types import FixedRule
+from modjax._core.wrapped.units import relative_noise, unit_scale
+
+_BRACKET = (math.log(1e-12), math.log(2.0))
+"""Of ln σ/Δ. At the upper end, the channel is useless to every digit."""
+_MAX_STEPS = 100
+
+
+def snr_db(link: Link) -> Array:
+    link, _ = rescaled(link)
+    level = 20 * namespace(link).log10(link.delta / math.sqrt(12) / link.sigma)
+    return checks.nan_unless(is_valid(link), level)
+
+
+def sigma_at_snr(link: Link, level: Array) -> Array:
+    link, level = aligned(link, level)
+    sigma = link.delta / math.sqrt(12) * relative_noise(level)
+    return checks.nan_unless(is_valid(link) & checks.is_finite(level), sigma)
+
+
+def required_sigma(link: Link, log_pe: Array, rule: FixedRule) -> Array:
+    """The σ at which a real link's ln Pe is `log_pe`, or NaN if there is none."""
+    xp, (link, log_pe) = namespace(link, log_pe), aligned(link, log_pe)
+    valid, scale = is_valid(link), unit_scale(link.delta, link.delta)
+    shape = xp.broadcast_shapes(link.shape, log_pe.shape)
+    problem, excess = (scaled(link, scale), log_pe), functools.partial(_excess, rule)
+
+    fixed = stop_gradient(problem)
+    start = xp.full(shape, -math.log(4 * link.order), log_pe.dtype)
+    found = _secant_search(lambda x: excess(x, fixed), start, fixed)
+    reached = valid & (xp.abs(found.value) < math.sqrt(xp.finfo(log_pe.dtype).eps))
+    if PRIORS[rule](link) is link.priors:
+        reached = reached & (log_pe < log_guessing_error(link.priors))
+    return checks.nan_unless(reached, link.delta * xp.exp(as_root(excess, found.guess, problem)))
+
+
+def _excess(rule: FixedRule, log_ratio: Array, problem: tuple[Link, Array]) -> Array:
+    """ln of the target over ln Pe, at σ/Δ = exp(log_ratio). It rises with a slope of about 2."""
+    xp, (link, log_pe) = namespace(log_ratio, problem), problem
+    fields = link.symbols, link.priors, link.delta, link.delta * xp.exp(log_ratio)
+    noisy = assemble(*broadcast_fields(*fields, log_ratio.shape))
+    rate = functools.partial(error_rate, rule=rule)
+    return xp.log(log_pe / for_each_link(rate, noisy, None, link.order**2))
+
+
+class _Search(NamedTuple):
+    guess: Array
+    last: Array
+    value: Array
+    """At `last`."""
+    slope: Array
+    low: Array
+    high: Array
+    searching: Array
+    steps: int
+
+
+def _secant_search(rising: Callable[[Array], Array], start: Array, inputs: object) -> _Search:
+    """A root for each entry, by secants that keep within a bracket."""
+    xp = namespace(start)
+    tolerance = 64 * float(xp.finfo(start.dtype).eps)
+
+    def step(old: _Search) -> _Search:
+        x, value = old.guess, rising(old.guess)
+        low, high = xp.where(value < 0, x, old.low), xp.where(value < 0, old.high, x)
+        # Two values that differ by little more than rounding would give a false slope.
+        rise, run = value - old.value, x - old.last
+        telling = (rise * run > 0) & (xp.abs(rise) > 4 * tolerance) & (xp.abs(rise) < xp.inf)
+        slope = xp.where(telling, rise / xp.where(telling, run, 1.0), old.slope)
+        guess = x - value / slope
+        stalled = (run != 0) & ~telling & (xp.abs(value) > 16 * tolerance)
+        guess = xp.where((guess >= low) & (guess <= high) & ~stalled, guess, (low + high) / 2)
+        guess = xp.where(old.searching, guess, x)
+        unsettled = (xp.abs(guess - x) > tolerance) & (xp.abs(value) > tolerance / 16)
+        return _Search(guess, x, value, slope, low, high, old.searching & unsettled, old.steps + 1)
+
+    zero, two, low, high = (xp.full_like(start, x) for x in (0, 2, *_BRACKET))
+    first = _Search(start, start, zero, two, low, high, xp.ones_like(start, bool), 0)
+    return while_loop(lambda s: s.searching.any() & (s.steps < _MAX_STEPS), step, first, inputs)

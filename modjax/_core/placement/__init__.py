@@ -1,0 +1,1 @@
+"""Where the symbols of a link go, by gradient descent. JAX alone runs this."""

@@ -1,0 +1,1 @@
+"""Tomlinson-Harashima precoders, over time and across users. `Link` is not known here."""

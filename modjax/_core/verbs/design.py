@@ -1,0 +1,119 @@
+"""Choosing a link: how much noise it bears, and where its symbols go."""
+
+from jax import Array
+
+from modjax._core.analysis import noise_budget
+from modjax._core.forms import Form, form_of
+from modjax._core.link.arguments import checked_with
+from modjax._core.link.link import Link, checked
+from modjax._core.numerics import checks
+from modjax._core.numerics.dispatch import broadcast_size, entry_point
+from modjax._core.numerics.types import FIXED_RULES, POWERS, ArrayLike, FixedRule, Power
+from modjax._core.placement.search import Placement, best_placement
+
+_snr_db = entry_point(small=lambda link: link.symbols.size <= 2**14)(noise_budget.snr_db)
+_sigma_at_snr = entry_point(small=lambda link, level: link.symbols.size + level.size <= 2**14)(
+    noise_budget.sigma_at_snr
+)
+_best_placement = entry_point(4)(best_placement)
+
+
+def required_sigma(link: Link, log_pe: ArrayLike, rule: FixedRule = "map") -> Array:
+    """The σ at which the link has a given error probability: ln Pe(σ) = `log_pe`.
+
+    Args:
+        link: A real link, or one from `qam`. Its own σ is ignored.
+        log_pe: The natural logarithm of the target, which broadcasts against the batch shape.
+        rule: "map" or "ml".
+
+    Returns:
+        σ, of the broadcast shape and differentiable. It is NaN where no σ gives the target:
+        guessing already does better, or symbols coincide and it is never reached.
+
+    >>> print(f"{mj.required_sigma(mj.pam(16, delta=32.0, sigma=1.0), np.log(1e-12)):.4f}")
+    0.1402
+    """
+    link, log_pe = checked_with(link, "log_pe", log_pe)
+    checks.require("log_pe", log_pe, lambda x: x <= 0, "be the natural logarithm of a probability")
+    rule, form = checks.choice("rule", rule, FIXED_RULES), form_of(link)
+    form.require_exact_rates("required_sigma", "find σ with sweep(snr_db=..., link=link)")
+    return _required_sigma(form, log_pe, rule)
+
+
+@entry_point(2, small=lambda form, x, _: broadcast_size(form.link, x) * form.compared**2 <= 2**12)
+def _required_sigma(form: Form, log_pe: Array, rule: FixedRule) -> Array:
+    return form.required_sigma(log_pe, rule)
+
+
+def snr_db(link: Link) -> Array:
+    """The signal-to-noise ratio in dB, 10 log10(Δ² / 12σ²).
+
+    Δ²/12 is the power of a signal that is uniform on the circle, as a precoded one is. The link's
+    own symbols play no part, and a complex link has twice both powers. The result has the batch
+    shape.
+
+    >>> print(f"{mj.snr_db(mj.binary(delta=np.sqrt(12), sigma=0.1)):.1f}")
+    20.0
+    """
+    return _snr_db(checked(link))
+
+
+def sigma_at_snr(link: Link, snr_db: ArrayLike) -> Array:
+    """The σ that gives the link an SNR in dB: σ = Δ/√12 · 10^(-snr_db/20).
+
+    `snr_db` broadcasts against the batch shape. This inverts `modjax.snr_db`.
+
+    >>> print(f"{mj.sigma_at_snr(mj.binary(delta=np.sqrt(12), sigma=1.0), 20):.3f}")
+    0.100
+    """
+    return _sigma_at_snr(*checked_with(link, "snr_db", snr_db))
+
+
+def optimize_symbols(
+    link: Link,
+    power: Power = "peak",
+    *,
+    max_power: ArrayLike | None = None,
+    seed: int = 0,
+    starts: int = 4,
+    max_steps: int = 2000,
+) -> Placement:
+    """Find the symbols that minimise the MAP rule's ln Pe(h₀, …), by gradient descent.
+
+    Turning the circle leaves Pe as it is, and that freedom is spent on power. With more than two
+    unequal priors, each order of the symbols has a minimum of its own, and it may be best to give
+    up a rare symbol. Such a symbol is put at 0, where it costs no power.
+
+    For M ≤ 4, every order of every choice of symbols is tried, and Pe is within 0.1% of the least
+    there is. For more symbols, the starts are the likeliest symbols in the middle, likely and rare
+    ones in turn, each with up to five eighths given up, and the random ones. The result is then
+    the best of those local minima, and more `starts` may find a better one.
+
+    Args:
+        link: A real link. Its own symbols are ignored.
+        power: What to minimise among equally good placements: "peak", max hᵢ², or "average",
+            Σ πᵢhᵢ².
+        max_power: A limit on the average power, which broadcasts against the batch shape.
+        seed: The seed of the random starts.
+        starts: How many random starts each link gets, besides the planned ones.
+        max_steps: How many steps each start may take.
+
+    Returns:
+        A `Placement`. Derivatives of its `link` give those of the least error probability.
+
+    >>> link = mj.binary(delta=5.0, sigma=1.0, pi0=0.2)
+    >>> print(mj.optimize_symbols(link).link.symbols.round(3))
+    [-1.25  1.25]
+    >>> print(mj.optimize_symbols(link, power="average").link.symbols.round(3))
+    [-2.   0.5]
+    """
+    link, least_peak = checked(link), checks.choice("power", power, POWERS) == "peak"
+    remedy = "climb the gradient of mutual_information from link.unconstrained()"
+    form_of(link).require_real("optimize_symbols", remedy)
+    if max_power is not None:
+        link, max_power = checked_with(link, "max_power", max_power)
+        checks.require_positive("max_power", max_power)
+    key = checks.seeded_key(seed)
+    starts = checks.whole_number("starts", starts, 1, 10_000)
+    max_steps = checks.whole_number("max_steps", max_steps, 1, 10**9)
+    return _best_placement(key, link, max_power, least_peak, starts, max_steps)
