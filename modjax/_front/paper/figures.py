@@ -171,7 +171,8 @@ def _error_rates(key: Array, axes: "Axes") -> Columns:
         exact = np.asarray(error_probability(binary(_RATIO, 1.0, finer), rule, _BLOCK))
         rows.append((rates.mean(0), rates.std(0, ddof=1), exact[::_FINER]))
         axes.plot(finer, exact, color=COLOURS[place], **line_style(place))
-        look = marker_style(place, place, len(RULES)) | {"color": COLOURS[place], "zorder": 3}
+        look = marker_style(place, place, len(RULES))
+        look |= {"color": COLOURS[place], "zorder": 3}
         label = RULE_NAMES[rule]
         axes.errorbar(_PRIORS, *rows[-1][:2], linestyle="", elinewidth=0.7, label=label, **look)
     axes.set(xlabel=r"$\pi_0$", ylabel="Symbol error rate", xlim=(-0.012, 0.512))

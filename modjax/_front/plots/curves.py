@@ -56,7 +56,9 @@ def draw(panels: "list[Axes]", view: View, own_figure: bool) -> None:
     by_member = len(family) > len(panels)
     data = view.data.assign(invalid=view.invalid)
     members = [data.isel(member) for member in family]
-    groups = [[()] if along == view.column else view.groups(member) for member in family]
+    groups: list[list[Group]] = [
+        [()] if along == view.column else view.groups(member) for member in family
+    ]
     looks = _looks(groups)
 
     for number, curves in enumerate(members):
@@ -108,7 +110,7 @@ def _positions(x: HostArray) -> HostArray:
 
 def _draw_line(axes: "Axes", x: HostArray, y: HostArray, look: Look) -> None:
     """A line through one point would not show, so that is drawn as a dash."""
-    axes.plot(_positions(x), y, **look | {"marker": "_" * (len(x) == 1), "markersize": 20})
+    axes.plot(_positions(x), y, **style.changed(look, marker="_" * (len(x) == 1), markersize=20))
 
 
 def _draw_points(
@@ -127,7 +129,7 @@ def _draw_points(
         bars = np.abs([estimate - low, high - estimate])[:, seen]
         axes.errorbar(x[seen], estimate[seen], bars, elinewidth=0.7, **look)
     if (unseen := shown & (curve["errors"].values == 0)).any():
-        axes.plot(x[unseen], high[unseen], **look | {"marker": "v"})
+        axes.plot(x[unseen], high[unseen], **style.changed(look, marker="v"))
     if invalid.any():
         y = np.where(np.isfinite(estimate), estimate, high)
         axes.plot(x[invalid], y[invalid], zorder=4, **style.INVALID_MARK)
@@ -136,12 +138,13 @@ def _draw_points(
 def _label_axes(
     axes: "Axes", view: View, along: str, scale: "ScaleBase", as_exponent: bool
 ) -> None:
+    from matplotlib.scale import LinearScale
     from matplotlib.ticker import MaxNLocator
 
     axes.set(xlabel=view.name(along), ylabel=view.quantity)
     axes.grid(color="0.9")
     x = view.data[along].values
-    if scale.name != "linear":
+    if not isinstance(scale, LinearScale):
         axes.set_xscale(scale)
     elif x.dtype.kind in "fiu":
         whole = bool((x % 1 == 0).all())

@@ -51,7 +51,7 @@ def draw(panels: "list[Axes]", view: View, own_figure: bool) -> None:
         mesh = panel.pcolormesh(*edges, colours, norm=scale, rasterized=True)
         rows, columns = np.nonzero(view.invalid.isel(selection).transpose(up, across).values)
         if len(rows):
-            panel.plot(x[columns], y[rows], **style.INVALID_MARK | {"markersize": 5})
+            panel.plot(x[columns], y[rows], **style.changed(style.INVALID_MARK, markersize=5))
         varies = {name: n for name, n in member.items() if data.sizes[name] > 1 or exact}
         note = f" ({len(panels)} of {total:,} maps)" * (len(panels) < total and panel is panels[0])
         panel.set(xlabel=view.name(across), ylabel=view.name(up), facecolor="0.85")

@@ -1,6 +1,7 @@
 """The look of every figure. Nothing here needs a display."""
 
 import contextlib
+import importlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -50,6 +51,12 @@ def drawing(*paths: Path, size: tuple[float, float] = (6.4, 4.2)) -> Iterator["F
             _save(figure, path)
 
 
+def warm_up() -> None:
+    """Import what drawing needs. Another thread may do this while the result is being computed."""
+    for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
+        importlib.import_module(name)
+
+
 def line_style(kind: int) -> dict[str, Any]:
     return {"linestyle": _LINES[kind % len(_LINES)], "linewidth": 1.0}
 
@@ -63,6 +70,10 @@ def marker_style(kind: int, place: int, count: int) -> dict[str, Any]:
         "markerfacecolor": "none",
         "markeredgewidth": 0.9,
     }
+
+
+def changed(look: dict[str, Any], **changes: Any) -> dict[str, Any]:
+    return look | changes
 
 
 def add_legend(
