@@ -13,8 +13,9 @@ RUNS = ["statistics", "engine", "kernels", "storage", "studies"]
 FOLDERS = [
     *(f"_core.{name}" for name in CORE),
     *(f"_runs.{name}" for name in RUNS),
-    *(f"_front.{name}" for name in ("plots", "paper", "cli")),
+    *(f"_front.{name}" for name in ("plots", "paper")),
     "torch",
+    *(f"_front.{name}" for name in ("selftest", "cli")),
 ]
 LIBRARIES = {  # A layer may also import those of the layers below it.
     "_core": {"jax", "numpy"},
@@ -63,7 +64,7 @@ def test_a_folder_says_what_it_holds_and_imports_only_what_it_may(folder):
     below = FOLDERS[: FOLDERS.index(folder) + 1]
     allowed = {*sys.stdlib_module_names, "modjax._version", *(f"modjax.{name}" for name in below)}
     allowed.update(*(LIBRARIES[name.partition(".")[0]] for name in below))
-    if folder == "torch":  # It wraps the public functions.
+    if folder in ("torch", "_front.selftest"):  # These call the public functions.
         allowed.add("modjax")
     for path in folder_of(folder).glob("*.py"):
         for module in imports(path):

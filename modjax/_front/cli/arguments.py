@@ -43,6 +43,7 @@ examples:
     "plot": "example:\n  modjax plot r.nc --out r.pdf --ymin 1e-12\n",
     "verify": "example:\n  modjax verify --plot landscape.png\n",
     "paper": "example:\n  modjax paper --out figures\n",
+    "selftest": "example:\n  modjax selftest --device gpu --out report.json\n",
     "info": "example:\n  modjax info --device gpu\n",
 }
 
@@ -61,7 +62,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         prog="modjax",
         description="Exact and simulated errors of the modulo AWGN channel, y = (x + w) mod Δ.",
         epilog="examples:\n  modjax sweep --ratio 1:1:20 --samples 1e7 --plot r.png\n"
-        "  modjax verify\n  modjax sweep --help\n",
+        "  modjax verify\n  modjax selftest\n  modjax sweep --help\n",
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
@@ -91,7 +92,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     for slow in (verify, paper):
         slow.add_argument("--seed", **count(0))
         _add_progress(slow, True)
-    for local in (verify, paper, command("info", "show versions and devices")):
+    selftest = command("selftest", "check that each device gives right answers, and how fast")
+    selftest.add_argument("--out", **path("also write the report to this .json file"))
+    for local in (verify, paper, selftest, command("info", "show versions and devices")):
         _add_device(local)
     parser.set_defaults(distributed=False, coordinator=None, num_processes=None, process_id=None)
 
@@ -137,7 +140,7 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     add = simulation.add_argument
     add("--samples", **count(0, "for each point, or the cap under a stop rule; 0 simulates none"))
     add("--method", **one_of(METHODS, "importance measures rare errors; auto, where they are"))
-    _add_study(sweep, simulation, "rule has this many errors")
+    _add_study(sweep, simulation, "rule has this many errors", "the noise")
 
 
 def _add_run(run: argparse.ArgumentParser) -> None:
@@ -152,10 +155,10 @@ def _add_run(run: argparse.ArgumentParser) -> None:
         default=(),
     )
     add("--host", action="store_true", help="call it as plain Python, with a seed for the key")
-    _add_study(run, simulation, "metric has this many failed trials")
+    _add_study(run, simulation, "metric has this many failed trials", "the first axis")
 
 
-def _add_study(parser: argparse.ArgumentParser, simulation: Any, enough: str) -> None:
+def _add_study(parser: argparse.ArgumentParser, simulation: Any, enough: str, along: str) -> None:
     add = simulation.add_argument
     add("--seed", **count(0))
     add("--min-errors", **count(None, f"stop a point once each {enough}"))
@@ -166,7 +169,7 @@ def _add_study(parser: argparse.ArgumentParser, simulation: Any, enough: str) ->
     output.add_argument("--plot", **path(".png, .pdf or .svg"))
     _add_progress(output, None)
     add = output.add_mutually_exclusive_group().add_argument
-    add("--resume", action="store_true", help="continue or extend the .nc file, if it exists")
+    add("--resume", action="store_true", help="continue the .nc file, also on a larger grid")
     add("--force", action="store_true", help="replace an existing result")
 
     devices = parser.add_argument_group("devices")

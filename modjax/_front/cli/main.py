@@ -14,9 +14,7 @@ import jax
 from modjax._core.numerics import checks
 from modjax._front.cli import arguments, device_setup, study_commands
 from modjax._front.cli.compile_cache import keeping_programs
-from modjax._front.cli.messages import say
-from modjax._front.paper import figures, theorems
-from modjax._front.paper.landscape import plot_landscape
+from modjax._front.cli.messages import say, saying_warnings
 from modjax._front.plots import style
 from modjax._front.plots.plot import save_plot
 from modjax._runs.engine.processes import PeerFailedError, PeerLostError
@@ -49,9 +47,11 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
             "plot": _plot,
             "verify": _verify,
             "paper": _paper,
+            "selftest": _selftest,
             "info": _info,
         }
-        with keeping_programs(options.cache) if owns_process else contextlib.nullcontext():
+        cache = keeping_programs(options.cache) if owns_process else contextlib.nullcontext()
+        with cache, saying_warnings():
             status = commands[options.command](options)
         sys.stdout.flush()
         return status
@@ -89,6 +89,9 @@ def _plot(options: argparse.Namespace) -> int:
 
 
 def _verify(options: argparse.Namespace) -> int:
+    from modjax._front.paper import theorems
+    from modjax._front.paper.landscape import plot_landscape
+
     seed = checks.seed(options.seed)
     if options.plot:
         check_destination(options.plot, style.SUFFIXES)
@@ -105,12 +108,26 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _paper(options: argparse.Namespace) -> int:
+    from modjax._front.paper import figures
+
     seed = checks.seed(options.seed)
     device_setup.set_up(options)
     with jax.enable_x64(True), progress_bar("Drawing", "", 5, options.progress) as advance:
         written = figures.reproduce(options.out, seed, lambda: advance(1, 1))
     print("\n".join(written))
     return 0
+
+
+def _selftest(options: argparse.Namespace) -> int:
+    from modjax._front.selftest import report
+
+    if options.out:
+        check_destination(options.out, (".json",))
+    device_setup.set_up(options)
+    found = report.run(lambda line: print(line, flush=True))
+    if options.out:
+        report.save(found, options.out)
+    return 0 if found["passed"] else 1
 
 
 def _info(options: argparse.Namespace) -> int:

@@ -26,6 +26,8 @@ from modjax._runs.studies.settings import Settings
 from modjax._runs.studies.supervision import Output, Stopped, Study, devices_in_words, supervise
 from modjax._runs.studies.sweep import Sweep
 
+_STOP_RULES = ("min_errors", "rel_width")
+
 
 def sweep(options: argparse.Namespace) -> int:
     return _carry_out(options, _sweep)
@@ -37,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _sweep(options: argparse.Namespace) -> Study:
-    names = ("samples", "seed", "block", "estimator", "method", "min_errors", "rel_width", "count")
+    names = ("samples", "seed", "block", "estimator", "method", "count", *_STOP_RULES)
     settings = Settings.checked(rules=options.rule, **{x: getattr(options, x) for x in names})
     axes = {x: getattr(options, x) for x in (*NOISE_AXES, "pi0", "h0", "h1", "order", "qam")}
     with jax.enable_x64(True):
@@ -84,7 +86,7 @@ def _refuse_clashes_with_qam(options: argparse.Namespace) -> None:
 
 
 def _monte_carlo(options: argparse.Namespace) -> Study:
-    names = ("over", "seed", "static", "host", "trials", "min_errors", "rel_width")
+    names = ("over", "seed", "static", "host", "trials", *_STOP_RULES)
     trial = load_trial(options.trial)
     try:
         return MonteCarlo(trial, **{x: getattr(options, x) for x in names})
@@ -106,7 +108,7 @@ def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace],
         # XLA releases the interpreter while it compiles, which leaves time for slow imports.
         # A host trial may fork, and the child would inherit a half-finished import.
         if not getattr(options, "host", False):
-            threading.Thread(target=_import_early, args=(bool(options.plot),)).start()
+            threading.Thread(target=_import_early, args=(options,)).start()
         return study
 
     output = Output(options.out, options.resume, options.force, options.progress, command_line=True)
@@ -125,6 +127,13 @@ def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace],
     return 0
 
 
-def _import_early(plotting: bool) -> None:
-    for name in ("xarray", "matplotlib.figure")[: 1 + plotting]:
+def _import_early(options: argparse.Namespace) -> None:
+    needed = {
+        "scipy.special": getattr(options, "samples", True),
+        "xarray": True,
+        "h5netcdf": options.out and options.out.suffix.lower() == ".nc",
+    }
+    for name in filter(needed.get, needed):
         importlib.import_module(name)
+    if options.plot:
+        style.warm_up()

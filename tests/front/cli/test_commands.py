@@ -161,7 +161,7 @@ def test_a_gpu_is_used_or_its_absence_is_an_error(modjax):
         assert jax.__version__ in modjax("info")[1]
 
 
-@pytest.mark.parametrize("command", ["", "sweep", "plot", "verify", "paper", "info"])
+@pytest.mark.parametrize("command", ["", "sweep", "plot", "verify", "paper", "selftest", "info"])
 def test_help_has_examples(modjax, command):
     status, out, _ = modjax(f"{command} --help")
     assert status == 0 and f"\n  modjax {command}" in out

@@ -1,0 +1,1 @@
+"""`modjax selftest`: whether a device gives right answers, and how fast."""
