@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import xarray
 
 _ROWS_AT_EACH_END = 100
+_MOST_CAUSES = 3
 
 
 def format_probability(log_value: float, digits: int = 4) -> str:
@@ -29,6 +30,9 @@ def format_table(result: "xarray.Dataset", saved: bool, devices: str) -> str:
     """One row for each entry. A long table that was `saved` is shown only at its ends."""
     columns = datasets.flat_columns(result)
     total = len(columns["estimate"])
+    # Like the other columns, it appears only where it says something.
+    if "invalid_trials" in columns and not (columns["invalid_trials"] > 0).any():
+        del columns["invalid_trials"]
     hidden = max(0, total - 2 * _ROWS_AT_EACH_END) if saved else 0
     shown = (
         np.r_[:_ROWS_AT_EACH_END, total - _ROWS_AT_EACH_END : total] if hidden else np.arange(total)
@@ -47,15 +51,18 @@ def format_table(result: "xarray.Dataset", saved: bool, devices: str) -> str:
         lines.insert(2 + _ROWS_AT_EACH_END, f"... {hidden:,} more rows are in the file ...")
     is_sweep = result.attrs["format"] == datasets.SWEEP
     notes = _sweep_notes(columns, result.attrs) if is_sweep else _trial_notes(columns)
-    return "\n".join([*lines, "", *notes, f"Ran on {devices}."])
+    if (columns["stop"] == "skipped").any():
+        notes.append("A 'skipped' point comes after its curve fell below --stop-below.")
+    return "\n".join([*lines, "", *notes, f"Ran on {devices}.", *_warnings(columns, result)])
+
+
+def _axis_cells(row: dict[str, Any], names: list[str]) -> dict[str, str]:
+    return {x: f"{row[x]:.10g}" if isinstance(row[x], float) else str(row[x]) for x in names}
 
 
 def _cells(row: dict[str, Any], result: "xarray.Dataset") -> dict[str, str]:
     settings, is_sweep = result.attrs, result.attrs["format"] == datasets.SWEEP
-    cells = {
-        name: f"{row[name]:.10g}" if isinstance(row[name], float) else str(row[name])
-        for name in datasets.axes_of(result)
-    }
+    cells = _axis_cells(row, datasets.axes_of(result))
     if is_sweep:
         cells["analytic"] = format_probability(row["log_analytic"])
         if not settings["samples"]:
@@ -63,14 +70,44 @@ def _cells(row: dict[str, Any], result: "xarray.Dataset") -> dict[str, str]:
     low, high = (format_probability(row[end], 3) for end in ("log_ci_low", "log_ci_high"))
     bounded = row["errors"] == 0 and high != "0"
     cells["estimate"] = f"< {high}" if bounded else format_probability(row["log_estimate"])
-    cells["95% interval"] = f"{low} to {high}"
+    cells["95% interval"] = f"{low} to {high}" if high else ""
     counts = ("errors", "samples", "failed_trials", "trials")[: 2 if is_sweep else 4]
-    cells |= {name: f"{row[name]:,.0f}" for name in counts}
+    cells |= {name: _count(row[name]) for name in counts}
+    if "invalid_trials" in row:
+        cells["invalid_trials"] = _count(row["invalid_trials"])
+        cells["estimate"] = "! " * (row["invalid_trials"] > 0) + cells["estimate"]
     if is_sweep and settings["method"] != "plain":
         cells["method"] = row["method"]
-    if settings.keys() & {"min_errors", "rel_width"}:
+    if settings.keys() & {"min_errors", "rel_width", "stop_below"}:
         cells["stop"] = row["stop"]
     return cells
+
+
+def _count(value: float) -> str:
+    return "" if math.isnan(value) else f"{value:,.0f}"
+
+
+def _warnings(columns: dict[str, HostArray], result: "xarray.Dataset") -> list[str]:
+    """Why some rates cannot be trusted, also those of rows that are not shown."""
+    lines = [f"Warning: {text}" for text in [result.attrs.get("trial_warning")] if text]
+    if "invalid_trials" not in columns:
+        return lines
+    lines.append(
+        "Warning: do not trust the rates marked '!'. "
+        "Some of their trials gave a modjax function invalid input:"
+    )
+    axes = datasets.axes_of(result)[:-1]
+    flagged = np.flatnonzero(columns["invalid_trials"] > 0)
+    _, firsts = np.unique(columns["invalid_cause"][flagged].astype(str), return_index=True)
+    for n in flagged[np.sort(firsts)][:_MOST_CAUSES]:
+        point = _axis_cells({name: columns[name].item(n) for name in axes}, axes)
+        where = ", ".join(f"{name}={value}" for name, value in point.items())
+        lines.append(f"  {f'at {where}, ' if where else ''}{columns['invalid_cause'][n]}")
+    if len(firsts) > _MOST_CAUSES:
+        lines.append(
+            f"  and {len(firsts) - _MOST_CAUSES:,} more, which --out saves as invalid_cause"
+        )
+    return lines
 
 
 _BOUND_NOTE = "'<' marks the upper bound of a point that saw no errors."
