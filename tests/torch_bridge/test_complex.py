@@ -110,13 +110,6 @@ def test_compile_export_and_func():
         assert_close(vmap(jacobian(on_pairs))(torch.view_as_real(Y)), turn)
 
 
-@pytest.mark.slow
-def test_inductor_keeps_the_sign_of_a_negative_view():
-    torch.compiler.reset()
-    wrap = torch.compile(lambda x, delta: mt.wrap(x, delta), fullgraph=True)
-    assert_close(wrap(Y.conj().imag, torch.tensor(DELTA)), -Y.imag)
-
-
 @pytest.mark.parametrize("kind", [torch.complex64, torch.complex128])
 def test_views_and_types(kind):
     grid = torch.tensor([[3 + 0.5j, 1 - 2.5j, 0], [-1.5j, 9, -2.5 + 5j]], dtype=kind)

@@ -73,8 +73,7 @@ def test_transforms_nest():
     assert_close(compiled(vmap(grad(loss)))(SIGMAS), vmap(grad(loss))(SIGMAS))
 
 
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
-def test_a_module_compiles_and_maps(backend):
+def test_a_module_compiles_and_maps():
     module = mt.LearnableLink(mt.binary(5.0, 0.6, 0.3), learn=("sigma",))
 
     def loss(y):
@@ -82,12 +81,29 @@ def test_a_module_compiles_and_maps(backend):
         return mt.llr(link, mt.transmit(3, link, y)).sin().sum()
 
     (want,) = torch.autograd.grad(loss(Y[0]), module.log_sigma)
-    assert_close(torch.autograd.grad(compiled(loss, backend)(Y[0]), module.log_sigma)[0], want)
+    assert_close(torch.autograd.grad(compiled(loss)(Y[0]), module.log_sigma)[0], want)
 
     def llr(log_sigma):
         return mt.llr(functional_call(module, {"log_sigma": log_sigma}), Y[0])
 
     assert_close(vmap(llr)(SIGMAS.log()), mt.llr(mt.binary(5.0, SIGMAS[:, None], 0.3), Y[0]))
+
+
+@pytest.mark.slow
+def test_inductor_keeps_a_modules_gradient_and_the_sign_of_a_negative_view():
+    module = mt.LearnableLink(mt.binary(5.0, 0.6, 0.3), learn=("sigma",))
+
+    def loss(y):
+        link = module()
+        return mt.llr(link, mt.transmit(3, link, y)).sin().sum()
+
+    def with_slope(value):
+        return value, *torch.autograd.grad(value, module.log_sigma)
+
+    # Inductor would spend most of its time in preparing its C++ compiler for vector code.
+    options = {"cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False}
+    fast = compiled(loss, "inductor", options=options)
+    assert_close(with_slope(fast(torch.complex(Y[1], Y[0]).conj().imag)), with_slope(loss(-Y[0])))
 
 
 @pytest.mark.parametrize("dynamic", [None, pytest.param(True, marks=pytest.mark.slow)])

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -41,9 +42,9 @@ mt.LearnableLink(link, learn=("noise",))  # wrong
 def test_mypy_sees_tensors_and_finds_wrong_calls(tmp_path):
     program = tmp_path / "program.py"
     program.write_text(PROGRAM)
-    options = ["--config-file=", "--follow-imports=silent", "--cache-dir=.mypy_cache/torch"]
-    command = [sys.executable, "-m", "mypy", *options, program]
+    # With the project's own settings, mypy reuses what it has learnt of JAX and PyTorch.
+    command = [sys.executable, "-m", "mypy", program]
     report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
-    found = {int(line.split(":")[1]) for line in report.splitlines() if ": error:" in line}
+    found = {int(number) for number in re.findall(r"program.py:(\d+): error:", report)}
     lines = enumerate(PROGRAM.splitlines(), 1)
     assert found == {number for number, line in lines if line.endswith("# wrong")}, report

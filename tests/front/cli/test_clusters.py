@@ -51,9 +51,9 @@ def cluster(*members, seconds=200):
     ]
 
 
-def assert_is_the_whole_sweep(path):
+def assert_is_the_whole_sweep(path, **options):
     saved = files.load(path)
-    xarray.testing.assert_equal(saved, mj.sweep([4, 6, 9], 0.3, "map", 1e7))
+    xarray.testing.assert_equal(saved, mj.sweep([4, 6, 9], 0.3, "map", 1e7, **options))
     return saved
 
 
@@ -80,18 +80,13 @@ atexit.register(lambda: print("GPUs", jax.config.values["jax_cuda_visible_device
 @pytest.mark.parametrize(
     ("flags", "first", "cause"),
     [
-        (
-            "--seed 4 --ratio 4,6",
-            "import jax; jax.__version__ = '0.9.9'",
-            "jax_version.*seed.*ratio",
-        ),
         pytest.param("--pi0 2", "", "pi0 must lie between", marks=pytest.mark.slow),
         pytest.param(
             "", "os.chdir('elsewhere')", "file to resume.*no such", marks=pytest.mark.slow
         ),
     ],
 )
-def test_processes_that_differ_are_refused_by_name(tmp_path, flags, first, cause):
+def test_what_one_process_refuses_ends_all_and_changes_no_file(tmp_path, flags, first, cause):
     (tmp_path / "elsewhere").mkdir()
     mj.sweep([4, 6, 9], 0.3, "map", out=tmp_path / "r.nc")
     before, line = (tmp_path / "r.nc").read_bytes(), f"{SWEEP} --resume"
@@ -100,11 +95,15 @@ def test_processes_that_differ_are_refused_by_name(tmp_path, flags, first, cause
     assert (tmp_path / "r.nc").read_bytes() == before
 
 
-@pytest.mark.slow
-def test_processes_that_differ_only_in_imaginary_parts_are_refused(tmp_path):
-    lines = (f"sweep --ratio 5 --samples 100 --symbols 0,0.1,0.2,0.3,0.4,{x}j" for x in (0.1, 0.2))
-    for status, _, err in cluster(*((tmp_path, line, "") for line in lines)):
-        assert status == 2 and "differ in symbols_imag" in err, err
+def test_processes_that_differ_are_refused_by_name(tmp_path):
+    """The symbols differ only in one imaginary part, which a message is too short to show."""
+    line = "sweep --samples 100 --out r.nc --ratio 5 --symbols 0,0.1,0.2,0.3,0.4,"
+    for status, _, err in cluster(
+        (tmp_path, f"{line}0.1j", ""),
+        (tmp_path, f"{line}0.2j --seed 4 --ratio 6", "import jax; jax.__version__ = '0.9.9'"),
+    ):
+        assert status == 2 and re.search("jax_version.*seed.*symbols_imag.*ratio", err), err
+    assert not list(tmp_path.iterdir())
 
 
 IMPATIENT = """
@@ -113,22 +112,28 @@ start = jax.distributed.initialize
 short = {"shutdown_timeout_seconds": 2, "heartbeat_timeout_seconds": 6}
 jax.distributed.initialize = lambda **options: start(**options | short)
 """
-SLOW_DISK = "import time; sync = os.fsync; os.fsync = lambda file: (time.sleep(15), sync(file))"
+NEVER_DUE = "from modjax._runs.studies import supervision as s; s._SECONDS_BETWEEN_SAVES = 1e9\n"
+
+
+def one_slow_save(seconds):
+    slow = f"import time; sync = os.fsync; os.fsync = lambda x: (time.sleep({seconds}), sync(x))"
+    return IMPATIENT + NEVER_DUE + slow
 
 
 @pytest.mark.slow
 def test_a_save_that_outlasts_the_shutdown_timeout_is_not_lost(tmp_path):
-    results = cluster((tmp_path, SWEEP, IMPATIENT + SLOW_DISK), (tmp_path, SWEEP, IMPATIENT))
-    assert [status for status, _, _ in results] == [0, 0], results
-    assert_is_the_whole_sweep(tmp_path / "r.nc")
+    line = f"{SWEEP} --min-errors 1e5 --distributed"
+    results = cluster((tmp_path, line, one_slow_save(4)), (tmp_path, line, IMPATIENT))
+    assert [(status, "analytic" in out) for status, out, _ in results] == [(0, True), (0, False)]
+    saved = assert_is_the_whole_sweep(tmp_path / "r.nc", min_errors=1e5)
+    assert saved.attrs["process_count"] == 2 and (saved.stop == "min_errors").all()
 
 
 @pytest.mark.slow
 def test_a_save_outlasts_the_death_of_another_process(tmp_path):
     dies = "import modjax._runs.engine.launches as x; x._launch = lambda *_: os._exit(9)"
-    never_due = "from modjax._runs.studies import supervision as s; s._SECONDS_BETWEEN_SAVES = 1e9"
     (status, _, err), _ = cluster(
-        (tmp_path, SWEEP, f"{IMPATIENT}{never_due}\n{SLOW_DISK}"),
+        (tmp_path, SWEEP, one_slow_save(9)),
         (tmp_path, SWEEP, IMPATIENT + dies),
     )
     assert status == 1 and "lost contact with another process" in err, err

@@ -48,9 +48,9 @@ ENDLESS = f"{SWEEP} --min-errors 1e6 --samples 1e15 --out r.nc --resume"
 @pytest.mark.slow
 def test_a_sweep_survives_every_way_of_stopping_it(tmp_path, modjax):
     path = tmp_path / "r.nc"
-    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGINT):
-        before = samples_saved(path)
-        with running(start_modjax(ENDLESS, tmp_path)) as [process]:
+    for number, devices in ((signal.SIGKILL, "1"), (signal.SIGTERM, "2"), (signal.SIGINT, "1")):
+        before, hardware = samples_saved(path), {"JAX_NUM_CPU_DEVICES": devices}
+        with running(start_modjax(ENDLESS, tmp_path, hardware)) as [process]:
             wait_for(lambda before=before: samples_saved(path) > before)
             process.send_signal(number)
             _, err = process.communicate(timeout=60)
@@ -61,9 +61,9 @@ def test_a_sweep_survives_every_way_of_stopping_it(tmp_path, modjax):
     finish_early(path, modjax)
 
 
-@pytest.mark.parametrize("devices", [2, 8])
 @pytest.mark.slow
-def test_device_count_changes_no_count(tmp_path, devices):
+def test_device_count_changes_no_count(tmp_path):
+    devices = 8
     process = start_modjax(
         f"{SWEEP} --samples 3000001 --method auto --out r.nc",
         tmp_path,
@@ -79,16 +79,6 @@ def two_processes(line, folder):
         probe.bind(("127.0.0.1", 0))
         flags = f"--distributed --coordinator 127.0.0.1:{probe.getsockname()[1]} --num-processes 2"
     return running(*(start_modjax(f"{line} {flags} --process-id {n}", folder) for n in range(2)))
-
-
-@pytest.mark.slow
-def test_two_processes_give_the_same_counts(tmp_path):
-    with two_processes(f"{SWEEP} --samples 3e7 --min-errors 1e4 --out r.nc", tmp_path) as processes:
-        first, second = (process.communicate(timeout=120)[0] for process in processes)
-    assert [process.returncode for process in processes] == [0, 0]
-    assert "analytic" in first and "analytic" not in second
-    assert files.load(tmp_path / "r.nc").attrs["process_count"] == 2
-    assert_equals_an_unbroken_run(tmp_path / "r.nc", min_errors=1e4)
 
 
 @pytest.mark.slow
