@@ -3,6 +3,7 @@
 Whatever only Sphinx understands is added here, so that the pages stay plain Markdown.
 """
 
+import operator
 import re
 import shutil
 import unicodedata
@@ -26,7 +27,14 @@ napoleon_attr_annotations = False
 html_theme, html_title, html_show_copyright = "furo", f"modjax {release}", False
 html_math_renderer = "mathml"
 
-
+_CONTENTS = {
+    "Start here": "docs/installing docs/interface",
+    "Measure error rates": "docs/command-line docs/trials docs/result-files docs/gpus",
+    "Use gradients": "docs/paper docs/pipelines docs/pytorch",
+    "More channels": "docs/complex docs/precoding",
+    "Notebooks": "notebooks/*",
+    "Look up": "docs/reference docs/accuracy docs/performance docs/development",
+}
 _TEX = {
     "Σ": r"\sum",
     "∫": r"\int",
@@ -45,27 +53,25 @@ _TEX = {
 
 def add_directives(app: Sphinx, page: str, source: list[str]) -> None:
     if page == root_doc:
-        # The README's own links give the order of the pages.
-        listing = source[0].rpartition("\n## ")[2]
-        manual = dict.fromkeys(re.findall(r"\]\((docs/[\w-]+)\.md", listing))
-        for caption, pages in (("Manual", manual), ("Notebooks", ["notebooks/*"])):
+        for caption, pages in _CONTENTS.items():
             options = f":hidden:\n:glob:\n:caption: {caption}"
-            source[0] += "\n".join(["\n```{toctree}", options, *pages, "```\n"])
+            source[0] += "\n".join(["\n```{toctree}", options, *pages.split(), "```\n"])
     if page == "docs/reference":
-        for module in (modjax, modjax.wrapped_normal, modjax.thp):
-            source[0] += _documented(module, module.__all__)
-        source[0] += _documented(modjax.torch, ["Link", "LearnableLink"])
+        # A paragraph that holds only names is replaced by their docstrings.
+        source[0] = re.sub(r"(?m)^`[\w.]+`(,\s`[\w.]+`)*$(?!\n.)", _docstrings, source[0])
 
 
-def _documented(module: Any, names: list[str]) -> str:
-    lines = [f"\n## {module.__name__}\n", "```{eval-rst}", f".. currentmodule:: {module.__name__}"]
-    for name in names:
-        if isinstance(value := getattr(module, name), type):
+def _docstrings(paragraph: re.Match[str]) -> str:
+    lines = ["```{eval-rst}"]
+    for path in re.findall(r"[\w.]+", paragraph[0]):
+        module, _, name = f"modjax.{path}".rpartition(".")
+        lines.append(f"\n.. currentmodule:: {module}")
+        if isinstance(value := operator.attrgetter(path)(modjax), type):
             members = "" if issubclass(value, tuple) else "\n   :members:"
             lines.append(f"\n.. autoclass:: {name}{members}")
-        elif callable(value):
+        else:
             lines.append(f"\n.. autofunction:: {name}")
-    return "\n".join([*lines, "```\n"])
+    return "\n".join([*lines, "```"])
 
 
 def typeset_formulas(app: Sphinx, kind: str, name: str, _: Any, __: Any, lines: list[str]) -> None:
