@@ -3,6 +3,7 @@
 Whatever only Sphinx understands is added here, so that the pages stay plain Markdown.
 """
 
+import gc
 import operator
 import re
 import shutil
@@ -15,6 +16,8 @@ from sphinx.application import Sphinx
 
 import modjax
 import modjax.torch
+
+gc.disable()  # A build is short, and most of it is imports, which the collector slows down.
 
 project, release = "modjax", modjax.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
