@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 _CONTINUOUS = (*NOISE_AXES, "pi0", "h0", "h1")
 _STEPS = 56
+_WIDE_GAP, _INVISIBLE = 1 / 16, 1e-3
+"""As fractions of a curve's width, and of its height."""
 _MOST_TERMS = 2**22
 """The work allowed for one curve. A point takes M² terms, or a block's worth for "estimated"."""
 
@@ -38,18 +40,35 @@ def exact_curves(
     if along not in _CONTINUOUS or x.dtype.kind not in "fiu" or len(np.unique(x)) < 2:
         return x, stored
     rules = curves["rule"].values[known].tolist()
-    finer = subdivided(x, scale, min(_STEPS, _MOST_TERMS // _terms(curves, rules)))
-    if len(finer) <= len(x):
+    steps = min(_STEPS, _MOST_TERMS // _terms(curves, rules))
+    new = subdivided(x, scale, steps * _detail(x, stored[:, known], scale))
+    if not len(new):
         return x, stored
-    logs = np.full((len(finer), len(known)), np.nan)
+    after = np.searchsorted(x, new)
+    ends = np.union1d(after - 1, after)
+    computed = np.union1d(new, x[ends])
+    logs = np.full((len(computed), len(known)), np.nan)
     try:
         axes = {name: curves[name].values for name in datasets.axes_of(curves)[:-1]}
-        logs[:, known] = _log_analytic(curves.attrs, axes | {along: finer}, rules)
+        logs[:, known] = _log_analytic(curves.attrs, axes | {along: computed}, rules)
     except (KeyError, ValueError):
         return x, stored
     # The user may have changed the values or the axis since, as to shift a curve by a coding gain.
-    agree = np.allclose(logs[np.searchsorted(finer, x)], stored, 1e-5, 1e-5, equal_nan=True)
-    return (finer, logs) if agree else (x, stored)
+    if not np.allclose(logs[np.searchsorted(computed, x[ends])], stored[ends], 1e-5, 1e-5, True):
+        return x, stored
+    at_new = logs[np.searchsorted(computed, new)]
+    return np.insert(x.astype(float), after, new), np.insert(stored, after, at_new, 0)
+
+
+def _detail(x: HostArray, logs: HostArray, scale: "ScaleBase") -> HostArray:
+    """For each gap: 1 if it is wide, 2 if a straight line would visibly cut a corner, or else 0."""
+    places = scale.get_transform().transform(x.astype(float))
+    gaps = np.diff(places) / np.ptp(places)
+    with np.errstate(all="ignore"):
+        slopes = np.diff(logs, axis=0) / np.ptp(logs, axis=0).clip(1e-9) / gaps[:, None]
+        turns = np.pad(np.abs(np.diff(slopes, axis=0)).max(1, initial=0), 1)
+        misses = np.maximum(turns[:-1], turns[1:]) * gaps / 8  # As a parabola would.
+    return np.where(gaps > _WIDE_GAP, 1, 2 * ~(misses < _INVISIBLE))
 
 
 def _terms(curves: "xarray.Dataset", rules: list[str]) -> int:

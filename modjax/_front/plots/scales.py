@@ -33,8 +33,8 @@ def scale_of(name: str, values: HostArray) -> "ScaleBase":
     return linear
 
 
-def subdivided(values: HostArray, scale: "ScaleBase", steps: int) -> HostArray:
-    """The values, and enough between them that no gap is above 1/`steps` of the axis."""
+def subdivided(values: HostArray, scale: "ScaleBase", steps: HostArray) -> HostArray:
+    """New values inside each gap, which leave no more of it than 1/`steps` of the axis."""
     forward = scale.get_transform()
     places = forward.transform(values.astype(float))
     parts = np.ceil(np.diff(places) / np.ptp(places) * steps).astype(int)
@@ -42,7 +42,7 @@ def subdivided(values: HostArray, scale: "ScaleBase", steps: int) -> HostArray:
         np.linspace(start, stop, max(count, 1), endpoint=False)[1:]
         for start, stop, count in zip(places, places[1:], parts, strict=False)
     ]
-    return np.union1d(values, forward.inverted().transform(np.concatenate(between)))
+    return np.setdiff1d(forward.inverted().transform(np.concatenate(between)), values)
 
 
 def cell_edges(values: HostArray, scale: "ScaleBase") -> HostArray:

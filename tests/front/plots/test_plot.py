@@ -83,6 +83,15 @@ def test_exact_curves_are_right_between_the_points(options, axes):
     np.testing.assert_allclose(y, tail if axes == 1 else 4 * tail * (1 - tail), rtol=1e-6)
 
 
+def test_a_fine_grid_is_refined_only_at_its_corners():
+    [line] = drawn(mj.sweep(range(1, 21), 0.1, "map")).lines
+    ratios, y = line.get_data()
+    assert 20 < len(ratios) < 40
+    everywhere = np.linspace(1, 20, 191)
+    exact = mj.sweep(everywhere, 0.1, "map").log_analytic.values.ravel()
+    assert np.abs(np.interp(everywhere, ratios, np.log(y)) - exact).max() < 1e-3 * np.ptp(exact)
+
+
 def test_a_curve_that_the_user_shifted_is_drawn_as_it_stands(two_priors):
     shifted = two_priors.sel(pi0=0.2, rule="map").assign_coords(ratio=[4, 6, 13])
     line = drawn(shifted).lines[0]
