@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from modjax._front.cli.messages import say
-from modjax._front.cli.ranges import misordered, parse_count, parse_number, parse_values
+from modjax._front.cli.ranges import as_typed, misordered, parse_count, parse_number, parse_values
 from modjax._front.cli.typed_axes import parse_axes
 from modjax._front.cli.typed_symbols import parse_symbols
 
@@ -84,6 +84,8 @@ def with_negative_values_marked(arguments: Sequence[str]) -> list[str]:
     """argparse takes -1e6 and -1:1:5 for flags, unless they hold a space or follow an = sign."""
     marked: list[str] = []
     for argument in arguments:
+        # Python's spelling of an option, such as --snr_db, names its flag too.
+        argument = re.sub(r"^--\w+", lambda flag: flag[0].replace("_", "-"), argument)
         if re.fullmatch(r"-([\d.ij]|inf)([-+\d.,:;_eij\s()[\]{}]|inf)*", argument.lower()):
             marked.append(f" {argument}")
         elif marked and re.match(r"-[\d.]", argument) and re.fullmatch(r"--[\w-]+", marked[-1]):
@@ -111,7 +113,7 @@ def _typed(parse: Callable[[str], Any]) -> Callable[[str], Any]:
 
     def convert(text: str) -> Any:
         try:
-            return parse(text.strip())
+            return parse(as_typed(text).strip())
         except ValueError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
 

@@ -15,9 +15,14 @@ UNSIGNED = r"(?:\d[\d_]*\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 """The pattern of a number without its sign, in lower case."""
 
 
+def as_typed(text: str) -> str:
+    """Without what pasting adds: the minus signs of typeset text, and invisible marks."""
+    return re.sub("[\ufeff\u200b]", "", re.sub("[−–]", "-", text))
+
+
 def parse_number(text: str) -> float:
     try:
-        value = float(text.replace("−", "-"))
+        value = float(text)
     except ValueError:
         raise ValueError(f"{text!r} is not a number") from None
     if not math.isfinite(value):
@@ -66,7 +71,11 @@ def parse_values(text: str) -> HostArray:
 
 def items_of(text: str) -> list[str]:
     """The numbers and ranges of a list. Brackets and semicolons separate them as commas do."""
-    plain = re.sub(r"\s*:\s*", ":", text.lower().replace("−", "-"))
+    plain = re.sub(r"\s*:\s*", ":", as_typed(text).lower())
+    if grouped := re.search(r"(?<![\d.])[1-9]\d{0,2}(,000)+(?![\d.])", plain):
+        raise ValueError(
+            f"commas separate values, so write {grouped[0]} as {grouped[0].replace(',', '')}"
+        )
     if not (items := re.findall(rf"[^\s,;{re.escape(BRACKETS)}]+", plain)):
         raise ValueError(f"{text!r} holds no value")
     return items
@@ -76,6 +85,8 @@ def _parse_item(item: str, room: int) -> HostArray:
     parts = item.split(":")
     if len(parts) > 3 or not all(parts):
         raise ValueError(f"{item!r} is not a range; write start:step:stop")
+    if re.fullmatch(r"[-+]?\d{1,15}/[1-9]\d*", item):  # Such as the priors 1/3.
+        return np.array([float(Fraction(item))])
     if len(parts) == 1:
         return np.array([parse_number(item)])
     # Decimal arithmetic, so that 0.1:0.1:0.3 ends at 0.3 itself.

@@ -8,6 +8,7 @@ from modjax._core.numerics.types import HostArray
 from modjax._front.cli.ranges import (
     BRACKETS,
     UNSIGNED,
+    as_typed,
     is_number,
     items_of,
     parse_names,
@@ -21,7 +22,7 @@ _INFINITE = r"[-+]?inf(inity)?"
 
 def parse_axes(text: str, earlier: dict[str, HostArray]) -> dict[str, HostArray]:
     """Such as "snr_db=10:20 taps=2,4 code=short,long". Numbers typed as integers stay integers."""
-    before, *pieces = re.split(r"(\w+)\s*=", text)
+    before, *pieces = re.split(r"(\w+)\s*=", as_typed(text))
     if before.strip() or not pieces:
         raise ValueError(f"{text!r} is not an axis; write NAME=LIST, such as snr_db=10:20")
     axes = dict(earlier)
@@ -36,7 +37,7 @@ def mistyped_number(axes: dict[str, HostArray]) -> str | None:
     """A message on the first name that starts as a number does. It may be meant, as 16qam is."""
     for name, axis in axes.items():
         for word in axis.tolist() if axis.dtype.kind == "U" else ():
-            if re.match(r"[-+−]?\.?\d", word):
+            if re.match(r"[-+]?\.?\d", word):
                 return f"--over {name}: {word!r} is not a number, so it was passed as text"
     return None
 

@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from modjax._core.numerics.types import HostArray
-from modjax._front.cli.ranges import BRACKETS, UNSIGNED, is_number, items_of, parse_values
+from modjax._front.cli.ranges import BRACKETS, UNSIGNED, as_typed, is_number, items_of, parse_values
 
 _IMAGINARY = rf"(?:{UNSIGNED})?[ij]"
 _ROW_ENDS = (r"[\r\n]", ";", f"[{re.escape(BRACKETS)}]", ",", r"(?<![,\s])\s+(?![,\s])")
@@ -16,7 +16,7 @@ _ROW_ENDS = (r"[\r\n]", ";", f"[{re.escape(BRACKETS)}]", ",", r"(?<![,\s])\s+(?!
 def parse_symbols(text: str) -> HostArray:
     """`parse_values`, of which some may be complex, such as 1-2j or 1 - 2i."""
     # A sign with a space after it can only be inside a number.
-    text = re.sub(rf"[ \t]*([-+])[ \t]+(?={_IMAGINARY})", r"\1", text.lower().replace("−", "-"))
+    text = re.sub(rf"[ \t]*([-+])[ \t]+(?={_IMAGINARY})", r"\1", as_typed(text).lower())
     items = items_of(text)
     if not any(item.endswith(("i", "j")) for item in items):
         _refuse_rows_of_two(text)
@@ -55,6 +55,12 @@ def _refuse_rows_of_two(text: str) -> None:
                 f"one number, such as {real:g}{imaginary:+g}j, or real symbols with only commas "
                 "between them"
             )
+    lines = [x for x in text.splitlines() if x.strip(f"{BRACKETS},; \t")]
+    if len(lines) > 1 and all(len(items_of(line)) == 3 for line in lines):
+        raise ValueError(
+            f"these {len(lines)} lines look like a table of three columns; write only the "
+            "symbols, each as one number, such as 1-2j"
+        )
 
 
 def _refuse_split_numbers(text: str, items: list[str]) -> None:

@@ -25,6 +25,7 @@ QPSK = [1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]
         ("-3, -1, 1, 3", [-3, -1, 1, 3]),
         ("[[-3]\n [-1]\n [1]]", [-3, -1, 1]),
         ("(-1, 1)", [-1, 1]),
+        ("\ufeff–1, −1/2, 1/4", [-1, -0.5, 0.25]),
     ],
 )
 def test_spellings_of_a_constellation(text, symbols):
@@ -47,6 +48,8 @@ def test_spellings_of_a_constellation(text, symbols):
         ("1 1, -1 1", "rows of I and Q"),
         ("[1 1; -1 1]", "rows of I and Q"),
         ("[(1, 1), (-1, 1)]", "rows of I and Q"),
+        ("0,1,1\n1,-1,1\n", "table of three columns"),
+        ("-1,000 1,000", "write 1,000 as 1000"),
     ],
 )
 def test_a_constellation_with_two_meanings_is_refused(text, cause):
@@ -68,7 +71,7 @@ def test_symbols_that_coincide_always_get_a_note(modjax, flags):
 
 def test_any_list_may_have_brackets():
     assert parse_values("[5, 10]").tolist() == parse_values("(5;10)").tolist() == [5, 10]
-    line = ["sweep", "--snr-db", "[5,", "-10]", "--rule", "['ML', 'map']"]
+    line = ["sweep", "--snr_db", "[5,", "-10]", "--rule", "['ML', 'map']"]
     options = arguments.parse(line)
     assert (options.snr_db.tolist(), options.rule) == ([5, -10], ["ml", "map"])
 
@@ -80,6 +83,9 @@ def test_any_list_may_have_brackets():
         ("(0.5,)", [0.5]),
         ("[1:3]", [1, 2, 3]),
         ("−2,3", [-2, 3]),
+        ("–2", [-2]),
+        ("10,100,1000", [10, 100, 1000]),
+        ("000,001", [0, 1]),
         ("1:2,inf", [1.0, 2.0, np.inf]),
         ("[True, False]", [True, False]),
         ("['Long', 'short']", ["Long", "short"]),
