@@ -123,7 +123,6 @@ def test_the_other_functions_give_the_values_of_jax():
         link = lib.pam(4, 8.0, array(0.7), priors=[0.1, 0.2, 0.3, 0.4])
         receiver, y = link.replace(sigma=1.0), array([-3.3, 0.2, 1.0, 2.5])
         bits = lib.indices_to_bits(link, array([3, 1]), labels)
-        placed = lib.optimize_symbols(lib.binary(5.0, 1.0, 0.3), max_power=array(0.5))
         return [
             bits,
             lib.bits_to_indices(link, bits),
@@ -138,8 +137,6 @@ def test_the_other_functions_give_the_values_of_jax():
             lib.wrapped_normal.sample(key, 3, 4.0, array([1.0, 2.0])),
             lib.wrapped_normal.score(y, 4.0, 1.0),
             lib.wrapped_normal.log_arc_probability(y, y + 1, 4.0, 1.0),
-            placed.link.symbols,
-            placed.converged,
             lib.simulate(
                 link, array(1000), seed=3, receiver=receiver, count="bits", labels=labels
             ).errors,
@@ -151,6 +148,14 @@ def test_the_other_functions_give_the_values_of_jax():
     for got, want in zip(results(mt, torch.tensor), results(mj, single), strict=True):
         np.testing.assert_allclose(got, want, rtol=2e-5, atol=2e-6)
     assert mt.gaussian_noise(0, 2, dtype=torch.float64).dtype == torch.float64
+
+
+@pytest.mark.slow
+def test_symbols_are_placed_as_far_apart_as_the_power_allows():
+    placed = mt.optimize_symbols(mt.binary(5.0, 1.0, 0.3), max_power=torch.tensor(0.5))
+    assert placed.converged.item() is True
+    zero_mean = np.array([-0.7, 0.3]) * np.sqrt(0.5 / (0.3 * 0.7))
+    np.testing.assert_allclose(placed.link.symbols, zero_mean, rtol=2e-5)
 
 
 def test_results_share_no_memory_with_inputs():
