@@ -13,6 +13,7 @@ from modjax._core.numerics.libraries import (
     erfc,
     namespace,
     stop_gradient,
+    total,
     traced_once,
 )
 from modjax._core.numerics.logspace import weighted_sum
@@ -137,9 +138,10 @@ def _by_images(ends: Array, nearest: Array, delta: Array, sigma: Array) -> Array
 def _by_fourier_series(ends: Array, delta: Array, sigma: Array) -> Array:
     """[x/Δ + Σ ρ^(n²) sin(2πnx/Δ) / πn] between the ends."""
     xp, turns = namespace(ends, delta, sigma), ends / delta[None]
-    n = np.array(density.HARMONICS, ends.dtype).reshape(-1, *[1] * ends.ndim)
-    decay = density.harmonic(n, delta[None, None], sigma[None, None])
-    waves = (decay * xp.sin(2 * math.pi * n * turns[None]) / (math.pi * n)).sum(0)
+    waves = total(
+        density.harmonic(n, delta, sigma)[None] / (math.pi * n) * xp.sin(2 * math.pi * n * turns)
+        for n in density.HARMONICS
+    )
     return (turns[1] - turns[0]) + (waves[1] - waves[0])
 
 
