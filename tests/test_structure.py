@@ -9,7 +9,7 @@ from helpers import ROOT
 
 CORE = ["numerics", "wrapped", "link", "detection", "analysis", "estimation", "placement"]
 CORE += ["precoders", "tuned", "draws", "forms", "verbs"]
-RUNS = ["statistics", "engine", "kernels", "storage", "studies"]
+RUNS = ["statistics", "engine", "kernels", "trials", "storage", "studies"]
 FOLDERS = [
     *(f"_core.{name}" for name in CORE),
     *(f"_runs.{name}" for name in RUNS),
@@ -31,7 +31,8 @@ MUST_NOT_KNOW = {
     "_runs.statistics": ["jax", *LINK],
     "_runs.engine": [*LINK, *FILES],
     "_runs.kernels": [*CUTTING, "modjax._runs.engine.processes", "modjax._runs.storage", "xarray"],
-    "_runs.storage": ["modjax._runs.kernels", *LINK],
+    "_runs.trials": [*CUTTING, "modjax._runs.engine.processes", "modjax._runs.storage", "xarray"],
+    "_runs.storage": ["modjax._runs.kernels", "modjax._runs.trials", *LINK],
     **{name: CUTTING for name in FOLDERS if not name.startswith(("_core", "_runs"))},
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 from timing import judge
 
 from modjax._runs.engine import devices, launches, processes, rounds, shares
-from modjax._runs.engine.kernel import TOTALS, Task
+from modjax._runs.engine.kernel import Kernel, Task
 from modjax._runs.kernels.counting import SymbolCounting
 from modjax._runs.statistics.stop_rules import StopRule
 from modjax._runs.statistics.tally import Tally
@@ -23,7 +23,7 @@ class StandIn:
 
 
 def instant_launch(points: Any, jobs: np.ndarray) -> np.ndarray:
-    return np.pad(jobs[:, 3:] - jobs[:, 2:3], ((0, 0), (0, 2 * TOTALS)))
+    return np.pad(jobs[:, 3:] - jobs[:, 2:3], ((0, 0), (0, 2 * Kernel.fields)))
 
 
 def milliseconds(gpus: int, peers: int, points: int) -> float:
@@ -31,7 +31,7 @@ def milliseconds(gpus: int, peers: int, points: int) -> float:
         """Only this process's share comes back, so it is checked as if it were the whole."""
         part = shares.share(ranges, weights, 0, 4)
         draw(launchers, part._replace(origin=np.arange(len(part.start))), [1])
-        return np.zeros((len(ranges.start), 2, TOTALS), np.int64), 1
+        return np.zeros((len(ranges.start), 2, Kernel.fields), np.int64), 1
 
     draw, tally = rounds._draw, Tally.empty(points, 2)
     rule, task = StopRule(40 * 2**34 * gpus * peers // points), Task(SymbolCounting(2), (), [0, 1])

@@ -119,9 +119,10 @@ def unless_swapped(symbols: AnyArray, delta: AnyArray) -> AnyArray:
 
     if not (checks.is_local(symbols) and checks.is_local(delta)):
         symbols = jnp.asarray(symbols)
-        return checks.nan_unless(
-            ~meshes.with_automatic_axes(looks_swapped, symbols, delta), symbols
-        )
+        in_place = ~meshes.with_automatic_axes(looks_swapped, symbols, delta)
+        rule = "be on the last axis, and not stacked along it as by out_axes=-1"
+        checks.require("symbols", symbols, lambda _: in_place, rule)
+        return checks.nan_unless(in_place, symbols)
     if looks_swapped(np.asarray(symbols), np.asarray(delta)):
         raise ValueError(
             "symbols must be on the last axis, but these look stacked along it, as by out_axes=-1"

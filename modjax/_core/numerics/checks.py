@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.numerics import arrays
+from modjax._core.numerics import arrays, bad_input
 from modjax._core.numerics.complex_parts import is_complex, times
 from modjax._core.numerics.libraries import bitcast, namespace
 from modjax._core.numerics.types import AnyArray, ArrayLike, EitherArray, HostArray
@@ -53,18 +53,20 @@ def as_floats(may_be_complex: Collection[str] = (), /, **values: ArrayLike) -> l
 def require(
     name: str, value: AnyArray, holds: Callable[..., Any], rule: str, *others: AnyArray
 ) -> None:
-    """Raise if the arrays are concrete and `holds(value, *others)` fails anywhere."""
-    if not all(map(is_local, (value, *others))):
-        return
-    value, *others_on_host = map(np.asarray, (value, *others))
-    if others:
-        value, *others_on_host = np.broadcast_arrays(value, *others_on_host)
-    with np.errstate(invalid="ignore"):
-        good = np.asarray(holds(value, *others_on_host))
-    if not good.all():
-        where = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
-        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-        raise ValueError(f"{name} must {rule}, got {value[where]!s}{place}")
+    """Raise if the arrays are concrete and `holds(value, *others)` fails anywhere.
+
+    Traced arrays are checked only for a watcher, so `holds` must suit both NumPy and JAX.
+    """
+    operands = [value, *others]
+    if all(map(is_local, operands)):
+        operands = np.broadcast_arrays(*operands) if others else [np.asarray(value)]
+        with np.errstate(invalid="ignore"):
+            good = np.asarray(holds(*operands))
+        if not good.all():
+            raise ValueError(bad_input.refusal(name, rule, good, operands[0]))
+    elif bad_input.is_watched() and any(map(is_traced, operands)):
+        operands = jnp.broadcast_arrays(*jax.lax.stop_gradient(operands))
+        bad_input.tell(name, rule, jnp.asarray(holds(*operands)), operands[0])
 
 
 def is_finite(value: EitherArray) -> EitherArray:
@@ -96,7 +98,7 @@ def require_finite(name: str, value: AnyArray) -> None:
         with jax.ensure_compile_time_eval():  # Fetch one flag instead of every sample.
             if jnp.isfinite(value).all():
                 return
-    require(name, value, np.isfinite, "be finite")
+    require(name, value, lambda x: namespace(x).isfinite(x), "be finite")
 
 
 def _is_on_accelerator(array: Array) -> bool:

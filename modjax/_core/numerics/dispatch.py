@@ -18,6 +18,7 @@ from modjax._core.numerics.meshes import varying_like, with_automatic_axes
 _Tree = TypeVar("_Tree")
 Library = Literal["numpy", "jax"]
 _forced: contextvars.ContextVar[Library | None] = contextvars.ContextVar("library", default=None)
+_afresh = jax.make_user_context(False)
 
 
 def entry_point(
@@ -68,7 +69,8 @@ def entry_point(
                 suits = forced or (not has_jax_samples and small(*arguments))
                 if suits and is_on_one_device(arrays):
                     return to_device(in_numpy(function, *arrays), like=arrays)
-            return compiled(*arguments)
+            with _afresh(False):
+                return compiled(*arguments)
 
         return run
 
@@ -103,6 +105,11 @@ def running_in(library: Library) -> Iterator[None]:
         yield
     finally:
         _forced.reset(token)
+
+
+def tracing_afresh() -> contextlib.AbstractContextManager[Any]:
+    """Make a user's jitted functions forget the traces made outside this. Ours keep theirs."""
+    return _afresh(True)
 
 
 def is_on_one_device(tree: Any) -> bool:

@@ -90,7 +90,11 @@ def _by_types(x: AnyArray, delta: AnyArray, dtype: np.dtype[Any]) -> AnyArray:
         return arrays.cast(_in_python(np.asarray(x), np.asarray(delta)), dtype)
     reduced = _in_pieces(_pieces(x, dtype), arrays.cast(delta, dtype))
     if may_round and checks.is_traced(delta):  # And x is too wide for the device.
-        return checks.nan_unless(jnp.asarray(_is_exact(delta, dtype)), reduced)
+        exact = jnp.asarray(_is_exact(delta, dtype))
+        checks.require(
+            "delta", delta, lambda _: exact, f"be exact in {dtype}, for such wide integers"
+        )
+        return checks.nan_unless(exact, reduced)
     return reduced
 
 

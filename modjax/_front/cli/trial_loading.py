@@ -9,7 +9,7 @@ import types
 from collections.abc import Iterator
 from pathlib import Path
 
-from modjax._runs.kernels.user_trial import Trial
+from modjax._runs.trials.outcomes import Trial
 
 _MAIN_OF_WORKERS = "__mp_main__"
 """The name under which multiprocessing's workers run the main script."""

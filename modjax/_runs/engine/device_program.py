@@ -78,7 +78,8 @@ def _compiled(kernel: Kernel, plan: Plan, mesh: Mesh, structure: Any, shapes: tu
     function = jax.shard_map(
         launch_function(kernel, plan), mesh=mesh, in_specs=specs, out_specs=dealt, check_vma=False
     )
-    options = cpu_options(3, kernel.tested) if mesh.devices[0].platform == "cpu" else None
+    on_cpu = mesh.devices[0].platform == "cpu"
+    options = cpu_options(3, kernel.tested, not kernel.calls_fft) if on_cpu else None
     jitted = jax.jit(
         function,
         in_shardings=tuple(NamedSharding(mesh, s) for s in specs),

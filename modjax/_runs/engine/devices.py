@@ -79,12 +79,6 @@ def workers() -> list[Worker]:
     return [Worker(tuple(alike)) for alike in models.values()]
 
 
-def leaving_threads_free(all_workers: list[Worker]) -> list[Worker]:
-    """For a kernel that `borrows_threads`. A launch on every thread would wait for ever."""
-    device = all_workers[0].devices[0]
-    return [Worker((device,))] * max(1, cores() // 2) if device.platform == "cpu" else all_workers
-
-
 def fitted(plan: Plan, kernel: Kernel) -> Plan:
     """Give costly kernels smaller jobs or launches, which bounds their time and memory."""
     cost, fits = kernel.cost or 1, plan.scratch // max(kernel.scratch, 1)

@@ -25,6 +25,11 @@ def own_settings(x64: bool = True) -> Iterator[None]:
         yield
 
 
+def full_precision() -> contextlib.AbstractContextManager[Any]:
+    """For a user's products and convolutions, unless they chose one. A GPU would keep 10 bits."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+
+
 def on_host(function: Callable[..., Any], points: Any, *static: Any, cost: int = 1) -> Any:
     """`function(points, *static)` as NumPy arrays, for a flat batch whose rows each weigh `cost`.
 
@@ -48,11 +53,12 @@ def _jitted(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
 
 
 @functools.cache
-def cpu_options(level: int, library_fusions: bool = True) -> dict[str, Any]:
+def cpu_options(level: int, library_fusions: bool = True, threads: bool = True) -> dict[str, Any]:
     """Level 0 compiles soonest and level 3 runs fastest, whatever XLA_FLAGS says.
 
     With `library_fusions`, XLA hands sums and the operations before them to a library. In XLA
-    0.10.2 that is quick for long sums, but gets some kinds wrong.
+    0.10.2 that is quick for long sums, but gets some kinds wrong. With `threads`, an FFT hands its
+    work to XLA's other threads and waits, for ever if they all do the same.
     """
     options: dict[str, Any] = {
         "xla_backend_optimization_level": level,
@@ -61,6 +67,8 @@ def cpu_options(level: int, library_fusions: bool = True) -> dict[str, Any]:
     }
     if not library_fusions:
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    if not threads:
+        options["xla_cpu_multi_thread_eigen"] = False
     if _accepts(options):
         return options
     return {name: value for name, value in options.items() if _accepts({name: value})}

@@ -14,9 +14,6 @@ from jax import Array, lax
 from modjax._core.draws.random_numbers import Stream
 from modjax._core.numerics.types import HostCounts
 
-TOTALS = 3
-"""For each column: the errors, and then the `sums` and `squares` of a tally."""
-
 
 class Tile(NamedTuple):
     """The units that a kernel draws at once. Only samples from `start` up to `stop` count."""
@@ -43,6 +40,11 @@ class Kernel(abc.ABC):
 
     tested = True
     """Whether it is known to compile rightly with the `library_fusions` of `cpu_options`."""
+    fields = 3
+    """How many of a tally's `errors`, `sums`, `squares` and `invalid` it adds to, in that order."""
+    calls_python = False
+    """Then its launches run one at a time, in the caller's thread and precision."""
+    calls_fft = False
 
     @property
     def unit(self) -> int:
@@ -59,17 +61,12 @@ class Kernel(abc.ABC):
         """Roughly, a sample's time as a multiple of the binary MAP rule's; None to measure it."""
         return None
 
-    @property
-    def borrows_threads(self) -> bool:
-        """Whether it calls LAPACK or an FFT, which on a CPU wait for other threads of XLA's."""
-        return False
-
     @abc.abstractmethod
     def tile(self, point: Any, tile: Tile) -> Array:
         """An array that may be added up over as many as 2⁷/`cost` tiles, or two."""
 
     def totals(self, added: Array) -> Array:
-        """From the sum of tiles to int64 of shape (columns, `TOTALS`)."""
+        """From the sum of tiles to int64 of shape (columns, `fields`)."""
         return added
 
 
@@ -77,11 +74,11 @@ class HostKernel(abc.ABC):
     """Runs one point as plain Python, in the caller's thread."""
 
     unit: int
-    cost = None
+    cost, fields = None, 3
 
     @abc.abstractmethod
     def totals(self, start: int, stop: int) -> HostCounts:
-        """Of the samples from `start` up to `stop`, shape (columns, `TOTALS`)."""
+        """Of the samples from `start` up to `stop`, shape (columns, `fields`)."""
 
 
 class Task(NamedTuple):

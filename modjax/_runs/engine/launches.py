@@ -1,6 +1,7 @@
 """Running a task over ranges of samples, on this process's devices."""
 
 import functools
+import operator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,7 +14,7 @@ from modjax._core.numerics.types import HostCounts
 from modjax._runs.engine import devices, shares
 from modjax._runs.engine.device_program import compile_launch
 from modjax._runs.engine.jax_on_host import bucket, own_settings, pad
-from modjax._runs.engine.kernel import TOTALS, HostKernel, Kernel, Task
+from modjax._runs.engine.kernel import HostKernel, Kernel, Task
 from modjax._runs.engine.shares import Ranges
 
 _LAUNCH_OVERHEAD = 2**22
@@ -27,10 +28,10 @@ class Launcher:
     """A task whose points are placed on the workers' devices."""
 
     def __init__(self, task: Task, seed: int, workers: list[devices.Worker]) -> None:
-        if isinstance(task.kernel, Kernel) and task.kernel.borrows_threads:
-            workers = devices.leaving_threads_free(workers)
+        if isinstance(task.kernel, Kernel) and task.kernel.calls_python:
+            workers = [devices.Worker(workers[0].devices[:1])]
         self.task, self._seed, self._workers = task, seed, workers
-        self.width = 2 + len(task.columns) * TOTALS
+        self.width = 2 + len(task.columns) * task.kernel.fields
         self._inputs: dict[devices.Worker, tuple[Mesh, Any]] = {}
 
     def run(self, ranges: Ranges, out: HostCounts) -> None:
@@ -56,7 +57,8 @@ class Launcher:
             mine = shares.share(ranges, weights, n, kernel.unit)
             if len(mine.start):
                 pending.append(self._prepare_launches(kernel, worker, mine))
-        return [part for parts in _pool().map(lambda launch: launch(), pending) for part in parts]
+        each = map if kernel.calls_python else _pool().map
+        return [part for parts in each(operator.call, pending) for part in parts]
 
     def _prepare_launches(self, kernel: Kernel, worker: devices.Worker, ranges: Ranges) -> Any:
         """Compile in the caller's thread, where a user's trial expects to be traced."""
@@ -67,6 +69,8 @@ class Launcher:
         with own_settings():
             mesh, inputs = self._placed(worker)
             call = compile_launch(kernel, plan, mesh, inputs[0])
+        if kernel.calls_python:
+            call = functools.partial(_call_and_wait, call, mesh, jax.enable_x64.value)
         return functools.partial(_launch, functools.partial(call, *inputs), jobs, plan.launch)
 
     def _placed(self, worker: devices.Worker) -> tuple[Mesh, Any]:
@@ -107,6 +111,14 @@ def _launch(call: Any, jobs: list[Ranges], slots: int) -> Results:
         pending = [call(part.reshape(-1, 4)) for part in np.split(table, launches, 1)]
         results = np.hstack([x.reshape(len(jobs), slots, -1) for x in jax.device_get(pending)])
     return [(some, rows[: len(some.start)]) for some, rows in zip(jobs, results, strict=True)]
+
+
+def _call_and_wait(call: Any, mesh: Mesh, x64: bool, points: Any, keys: Any, jobs: Any) -> Any:
+    """Callbacks see the caller's precision, and nothing is queued before JAX calls of their own."""
+    jobs = jax.device_put(jobs, NamedSharding(mesh, PartitionSpec("jobs")))
+    inputs = jax.block_until_ready((points, keys, jobs))
+    with jax.enable_x64(x64):
+        return jax.block_until_ready(call(*inputs))
 
 
 @functools.cache

@@ -4,14 +4,14 @@ Every process plans the same round from the same tally, draws its own share, and
 """
 
 import time
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from modjax._core.numerics.types import HostArray, HostCounts
 from modjax._runs.engine import devices, processes, shares
-from modjax._runs.engine.kernel import TOTALS, Task
+from modjax._runs.engine.kernel import Task
 from modjax._runs.engine.launches import Launcher
 from modjax._runs.statistics.stop_rules import StopRule
 from modjax._runs.statistics.tally import Tally
@@ -38,7 +38,8 @@ def rounds(
     stop_rule: StopRule,
     seed: int,
     streams: HostCounts,
-    rows: HostArray | None = None,
+    rows: HostCounts | None = None,
+    after_round: Callable[[shares.Ranges], object] = lambda _: None,
 ) -> Iterator[Progress]:
     """Fill `tally`, pausing after each short round, when it is consistent and may be saved.
 
@@ -49,6 +50,7 @@ def rounds(
         seed: With a point's entry in `streams`, it selects that point's random numbers.
         streams: One for each point, all different.
         rows: The points to run; all by default.
+        after_round: Is told what was drawn, once that is in the tally.
     """
     workers = devices.workers()
     launchers = [Launcher(task, seed, workers) for task in tasks]
@@ -62,7 +64,7 @@ def rounds(
     def unfinished(candidates: HostCounts) -> HostArray:
         return stop_rule.reasons(tally.at(candidates))[:, columns[0]] == ""
 
-    waiting = np.arange(len(streams)) if rows is None else np.flatnonzero(rows)
+    waiting = np.arange(len(streams)) if rows is None else rows
     waiting = waiting[unfinished(waiting)]
     while len(waiting):
         start = tally.samples[waiting, columns[0]]
@@ -73,6 +75,7 @@ def rounds(
         ranges = shares.Ranges(np.arange(taken), active, streams[active], start, stop)
         totals, microseconds = _draw(launchers, ranges, weights)
         _add(tally, (active[:, None], columns), totals, stop)
+        after_round(ranges)
 
         going_on = unfinished(active)
         waiting = np.concatenate([active[going_on], waiting[taken:]])
@@ -86,10 +89,20 @@ def rounds(
         yield Progress(drawn * len(columns), (drawn + float(spared)) * len(columns))
 
 
+def draw_again(
+    task: Task, seed: int, rows: HostCounts, streams: HostCounts, start: Any, stop: Any
+) -> HostCounts:
+    """The totals of some samples at each of the points, which are added to no tally."""
+    workers = devices.workers()
+    weights = processes.gather(sum(worker.round for worker in workers))
+    columns = np.broadcast_arrays(np.arange(len(rows)), rows, streams[rows], start, stop)
+    return _draw([Launcher(task, seed, workers)], shares.Ranges(*columns), weights)[0]
+
+
 def _draw(
     launchers: list[Launcher], ranges: shares.Ranges, weights: list[int]
 ) -> tuple[HostCounts, int]:
-    """All processes' totals, of shape (ranges, columns, `TOTALS`), and their mean time."""
+    """All processes' totals, of shape (ranges, columns, fields), and their mean time."""
     count, began = len(ranges.start), time.perf_counter()
     sums = [np.zeros((count, launcher.width), np.int64) for launcher in launchers]
     with processes.Exchange(*sums, clock := np.zeros(1, np.int64)):
@@ -105,14 +118,16 @@ def _draw(
                 f"a round was to draw {planned[:, 1].sum():,} samples once each, but drew "
                 f"{some[:, 1].sum():,} that do not match them; none of its counts was kept"
             )
-    totals = np.hstack([some[:, 2:] for some in sums]).reshape(count, -1, TOTALS)
+    totals = np.hstack([some[:, 2:] for some in sums]).reshape(
+        count, -1, launchers[0].task.kernel.fields
+    )
     return totals, 1 + int(clock[0]) // len(weights)
 
 
 def _add(tally: Tally, cells: tuple, totals: HostCounts, samples: HostCounts) -> None:
-    fields = (tally.errors, tally.sums, tally.squares)
+    fields = (tally.errors, tally.sums, tally.squares, tally.invalid)[: totals.shape[-1]]
     updated = [field[cells] + totals[..., n] for n, field in enumerate(fields)]
-    if (totals < 0).any() or (updated[-1] < 0).any():
+    if (totals < 0).any() or (updated[2] < 0).any():
         raise MiscountError("a point has more errors than its 64-bit sum of squares can hold")
     for field, values in zip(fields, updated, strict=True):
         field[cells] = values

@@ -21,6 +21,8 @@ class StopRule:
     cap: int
     min_errors: int | None = None
     rel_width: float | None = None
+    stop_below: float | None = None
+    """It ends a whole curve, and so is applied by `Curves`."""
     of_trials: bool = False
     """Whether a sample is a whole trial. Then failed ones are counted, and looks begin sooner."""
 

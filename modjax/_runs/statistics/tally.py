@@ -8,6 +8,8 @@ from modjax._core.numerics.types import HostArray, HostCounts, HostFlags, HostFl
 
 WEIGHT_STEPS = 2**22
 """Weights are summed as whole multiples of their bound over this, so their order cannot matter."""
+UNCHECKED = -1
+"""For trials that an earlier release counted, which did not look for bad input."""
 
 
 class Tally(NamedTuple):
@@ -34,13 +36,16 @@ class Tally(NamedTuple):
     """How many samples in a row depend on each other; 0 if none do."""
     outcomes: HostArray
     """How many errors one sample can make: the bits of a symbol, or the size of a frame."""
+    invalid: HostCounts
+    """The trials in which a modjax function met bad input, or `UNCHECKED`."""
 
     @classmethod
     def empty(cls, points: int, columns: int) -> "Tally":
         shape = (points, columns)
         counts = (np.zeros(shape, np.int64) for _ in range(4))
         sampling = np.zeros(shape, bool), np.zeros(shape), np.ones(shape)
-        return cls._make((*counts, *sampling, np.zeros(shape, np.int32), np.ones(shape, np.int32)))
+        sizes = np.zeros(shape, np.int32), np.ones(shape, np.int32)
+        return cls._make((*counts, *sampling, *sizes, np.zeros(shape, np.int64)))
 
     def at(self, where: slice | HostArray) -> "Tally":
         return Tally._make(field[where] for field in self)

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from modjax._core.numerics.types import HostArray
+from modjax._core.numerics.types import HostArray, HostCounts, HostFlags, HostWords
 from modjax._runs.engine.devices import of_all_processes
 from modjax._runs.statistics.stop_rules import StopRule
 from modjax._runs.statistics.summary import summarise
-from modjax._runs.statistics.tally import Tally
+from modjax._runs.statistics.tally import UNCHECKED, Tally
 from modjax._version import __version__
 
 if TYPE_CHECKING:
     import xarray
 
 SWEEP, TRIALS = "modjax sweep", "modjax trials"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _INTERVAL = {"ci_low": "lower end of the 95% interval", "ci_high": "upper end of the 95% interval"}
 _LOG_INTERVAL = {f"log_{name}": f"natural logarithm of {name}" for name in _INTERVAL}
@@ -46,9 +46,11 @@ COLUMNS = {
         **_INTERVAL,
         "stop": "why the simulation ended",
         **_LOG_INTERVAL,
+        "invalid_trials": "trials in which a modjax function met input that it would refuse",
+        "invalid_cause": "the first such input",
     },
 }
-COUNTS = ("trials", "failed_trials", "samples", "errors")
+COUNTS = ("trials", "failed_trials", "samples", "errors", "invalid_trials")
 STATE = ("sums", "squares", "weighted", "log_weight_bound", "least_clustering")
 """Fields of the tally that only resuming needs. They are stored with the prefix "state_"."""
 
@@ -68,21 +70,49 @@ class Layout(NamedTuple):
 
     @property
     def cap(self) -> str:
-        """The one setting that may change when a run is resumed."""
+        """The setting that limits the samples of a point."""
         return "samples" if self.kind == SWEEP else "trials"
 
 
-def build(layout: Layout, stop_rule: StopRule, tally: Tally, known: HostArray) -> "xarray.Dataset":
-    """`known` is what each entry has beside its tally: ln Pe, or the fingerprint of its trial."""
+class Contents(NamedTuple):
+    """All that a run has found, as arrays with a row for each point, which are updated in place."""
+
+    tally: Tally
+    known: HostArray
+    """For each entry of the tally: ln Pe in a sweep, or the fingerprint of its trial."""
+    streams: HostCounts
+    """They select each point's random numbers. A trial's follow from the point's values."""
+    causes: HostWords
+    """The first bad input in each point's trials, or ""."""
+
+    @classmethod
+    def empty(cls, kind: str, points: int, columns: int) -> "Contents":
+        known = np.full((points, columns), np.nan if kind == SWEEP else np.int64(0))
+        return cls(
+            Tally.empty(points, columns), known, np.arange(points), np.full(points, "", object)
+        )
+
+
+def build(
+    layout: Layout, stop_rule: StopRule, contents: Contents, past_end: HostFlags
+) -> "xarray.Dataset":
+    """`past_end` says which points lie beyond the end of their curve."""
     import xarray  # Slow to import.
 
+    tally, known, streams, causes = contents
     columns = summarise(stop_rule, tally)._asdict()
+    for before, after in (("", "skipped"), ("unfinished", "stop_below")):
+        columns["stop"][past_end[:, None] & (columns["stop"] == before)] = after
     if layout.kind == SWEEP:
         columns |= {"analytic": np.exp(known), "log_analytic": known.copy()}
-        state = {name: getattr(tally, name) for name in STATE} if stop_rule.cap else {}
+        state = {name: getattr(tally, name) for name in STATE}
+        state["stream"] = np.broadcast_to(streams[:, None], known.shape)
+        state = state if stop_rule.cap else {}
     else:
         outcomes = tally.samples * tally.outcomes.astype(float)
         columns |= {"trials": tally.samples, "failed_trials": tally.sums, "samples": outcomes}
+        columns["invalid_trials"] = np.where(tally.invalid == UNCHECKED, np.nan, tally.invalid)
+        columns["invalid_cause"] = np.repeat(causes[:, None], known.shape[1], 1)
         state = {"squares": tally.squares, "outcomes": tally.outcomes, "fingerprint": known}
     columns |= {
         name: np.where(tally.samples > 0, columns[name], np.nan) for name in columns.keys() & COUNTS
@@ -105,7 +135,7 @@ def build(layout: Layout, stop_rule: StopRule, tally: Tally, known: HostArray) -
         **{name: value for name, value in layout.settings.items() if value is not None},
         **layout.notes,
         **environment(),
-        "checksum": checksum(layout.kind, known, tally),
+        "checksum": checksum(layout.kind, contents),
     }
     return xarray.Dataset(data, {**layout.axes, **layout.coords}, attrs)
 
@@ -132,9 +162,16 @@ def environment() -> dict[str, str | int]:
     }
 
 
-def checksum(kind: str, known: HostArray, tally: Tally) -> str:
+def checksum(kind: str, contents: Contents) -> str:
+    tally, known, streams, _ = contents
     fields = ("samples", "errors", *STATE, *(["outcomes"] if kind == TRIALS else []))
-    return digest(known, *(getattr(tally, name) for name in fields))
+    arrays = [known, *(getattr(tally, name) for name in fields)]
+    # What version 3 added counts only where it is in use, so that older checksums still hold.
+    if (tally.invalid > 0).any():
+        arrays.append(tally.invalid)
+    if kind == SWEEP and (streams != np.arange(len(streams))).any():
+        arrays.append(streams)
+    return digest(*arrays)
 
 
 def digest(*arrays: HostArray) -> str:

@@ -22,6 +22,8 @@ def up_to_date(result: "xarray.Dataset") -> "xarray.Dataset":
         )
     if version == 1:
         result = _from_version_1(result)
+    if version <= 2 and "errors" in result:
+        result = _from_version_2(result)
 
     settings = ("samples", "block", "count") if kind == datasets.SWEEP else ("trials",)
     missing = [name for name in ("axes", *settings) if name not in result.attrs] or [
@@ -38,8 +40,30 @@ def _from_version_1(result: "xarray.Dataset") -> "xarray.Dataset":
     """Version 1 counted symbols, on one of two grids."""
     axes = "order ratio rule" if "order" in result.coords else "ratio pi0 rule"
     ours = {"format_version": 2, "axes": axes, "count": "symbols"}
-    # A user may have taken one of the new names for a note of their own.
-    displaced = {
-        f"user_{name}": result.attrs[name] for name in ("axes", "count") & result.attrs.keys()
-    }
-    return result.assign_attrs(displaced | ours)
+    return _making_room(result, "axes", "count").assign_attrs(ours)
+
+
+def _from_version_2(result: "xarray.Dataset") -> "xarray.Dataset":
+    """In version 2 a sweep could not grow, and trials were not checked for bad input."""
+    errors, added = result["errors"], {}
+    if result.attrs["format"] == datasets.TRIALS:
+        meanings = datasets.COLUMNS[datasets.TRIALS]
+        for name, blank in (
+            ("invalid_trials", np.array(np.nan)),
+            ("invalid_cause", np.array("", object)),
+        ):
+            added[name] = errors.dims, np.full(errors.shape, blank), {"long_name": meanings[name]}
+    elif "state_sums" in result and errors.ndim:
+        places = np.arange(errors.size).reshape(errors.shape) // errors.shape[-1]
+        added["state_stream"] = errors.dims, places, {"long_name": "needed to resume"}
+    result = _making_room(result, *added, "stop_below", "trial_warning", "modjax_source")
+    return result.assign(added).assign_attrs(format_version=3)
+
+
+def _making_room(result: "xarray.Dataset", *names: str) -> "xarray.Dataset":
+    """A user may have taken a new name for something of their own, which gets the prefix user_."""
+    result = result.rename_vars(
+        {name: f"user_{name}" for name in names if name in result.data_vars}
+    )
+    result.attrs = {f"user_{n}" if n in names else n: value for n, value in result.attrs.items()}
+    return result

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modjax._core.link.link import MAX_ORDER
-from modjax._core.numerics.types import FixedRule, FormName, HostFlags, HostFloats
+from modjax._core.numerics.types import FixedRule, FormName, HostCounts, HostFlags, HostFloats
 from modjax._runs.engine.jax_on_host import batch_size
 from modjax._runs.engine.kernel import Kernel, Task
 from modjax._runs.engine.rounds import Progress, rounds
@@ -22,6 +22,7 @@ from modjax._runs.kernels import (
 from modjax._runs.kernels.complex_modems import QamModem, TorusModem
 from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.kernels.prepared_qam import Prepared, PreparedQam
+from modjax._runs.statistics.curves import Curves
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.studies.settings import Settings
 
@@ -139,14 +140,25 @@ def simulate_links(
     order: int,
     settings: Settings,
     tally: Tally,
-    first_point: int = 0,
+    section: slice,
+    streams: HostCounts,
+    curves: Curves,
 ) -> Iterator[Progress]:
-    """Fill `tally`, pausing as `rounds` does. A point's index selects its random numbers."""
+    """Fill a section of `tally`, pausing as `rounds` does. `links_at` counts from its start."""
     cost = max(preparing_cost(form, order), settings.block * ("estimated" in settings.rules))
-    for group in groups(len(tally.samples), cost):
-        part, streams = tally.at(group), first_point + np.arange(group.start, group.stop)
-        if not settings.stop_rule.remaining(part):
-            continue
-        for rows, tasks in tasks_for(links_at(group), settings, part):
-            if rows.any():
-                yield from rounds(tasks, part, settings.stop_rule, settings.seed, streams, rows)
+    stop_rule, seed = settings.stop_rule, settings.seed
+    for group in groups(section.stop - section.start, cost):
+        points = slice(section.start + group.start, section.start + group.stop)
+        part, work = tally.at(points), None
+        for turn in curves.in_turn(np.arange(points.start, points.stop)):
+            if not stop_rule.remaining(tally.at(turn)):
+                continue
+            work, rows = (
+                work or list(tasks_for(links_at(group), settings, part)),
+                turn - points.start,
+            )
+            for suits, tasks in work:
+                if suits[rows].any():
+                    yield from rounds(
+                        tasks, part, stop_rule, seed, streams[points], rows[suits[rows]]
+                    )

@@ -35,6 +35,7 @@ class Settings:
     method: Method
     min_errors: int | None
     rel_width: float | None
+    stop_below: float | None
     count: Count
 
     @classmethod
@@ -50,6 +51,7 @@ class Settings:
         min_errors: object,
         rel_width: object,
         count: object,
+        stop_below: object = None,
     ) -> "Settings":
         settings = cls(
             tuple(checks.choice("rule", rule, RULES) for rule in rules),
@@ -58,7 +60,7 @@ class Settings:
             checks.whole_number("block", block, 1, MAX_BLOCK),
             checks.choice("estimator", estimator, ESTIMATORS),
             checks.choice("method", method, METHODS),
-            *checked_stops(min_errors, rel_width),
+            *checked_stops(min_errors, rel_width, stop_below),
             checks.choice("count", count, COUNTS),
         )
         settings._check_combination()
@@ -66,7 +68,7 @@ class Settings:
 
     @property
     def stop_rule(self) -> StopRule:
-        return StopRule(self.samples, self.min_errors, self.rel_width)
+        return StopRule(self.samples, self.min_errors, self.rel_width, self.stop_below)
 
     def by_name(self) -> dict[str, Any]:
         """All but the rules, which are an axis."""
@@ -105,6 +107,8 @@ class Settings:
             raise ValueError(
                 "min_errors and rel_width need samples, as the most that a point may take"
             )
+        if self.stop_below is not None and self.samples == 0:
+            raise ValueError("stop_below ends a simulated curve, so it needs samples")
         if self.method != "plain" and self.samples > MAX_WEIGHTED_SAMPLES:
             raise ValueError(
                 f'samples must be at most {MAX_WEIGHTED_SAMPLES:.0e} with method "{self.method}", '
@@ -117,17 +121,22 @@ class Settings:
             )
 
 
-def checked_stops(min_errors: object, rel_width: object) -> tuple[int | None, float | None]:
-    least = (
-        None
-        if min_errors is None
-        else checks.whole_number("min_errors", min_errors, 1, MAX_SAMPLES)
-    )
-    if (width := checks.as_scalar(rel_width)) is None:
-        return least, None
-    if not (isinstance(width, numbers.Real) and 0 < float(width) < math.inf):
-        raise ValueError(f"rel_width must be a positive number, got {width!r}")
-    return least, float(width)
+def checked_stops(
+    min_errors: object, rel_width: object, stop_below: object
+) -> tuple[int | None, float | None, float | None]:
+    least = None
+    if min_errors is not None:
+        least = checks.whole_number("min_errors", min_errors, 1, MAX_SAMPLES)
+    width = _positive("rel_width", rel_width, math.inf, "a positive number")
+    return least, width, _positive("stop_below", stop_below, 1, "a rate between 0 and 1")
+
+
+def _positive(name: str, value: object, limit: float, what: str) -> float | None:
+    if (number := checks.as_scalar(value)) is None:
+        return None
+    if not (isinstance(number, numbers.Real) and 0 < float(number) < limit):
+        raise ValueError(f"{name} must be {what}, got {number!r}")
+    return float(number)
 
 
 def require_concrete(name: str, value: object) -> None:

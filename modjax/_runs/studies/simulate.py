@@ -12,6 +12,7 @@ from modjax._core.numerics.types import ArrayLike, Estimator, Method, Number, Ru
 from modjax._runs.engine import processes
 from modjax._runs.engine.jax_on_host import own_settings
 from modjax._runs.kernels.prepared_qam import Prepared
+from modjax._runs.statistics.curves import Curves
 from modjax._runs.statistics.summary import Simulation, summarise
 from modjax._runs.statistics.tally import Tally
 from modjax._runs.studies import kernel_choice
@@ -89,7 +90,10 @@ def simulate(
 
     tally = Tally.empty(links.size, 1)
     settings.describe(tally, links.order)
-    for _ in kernel_choice.simulate_links(links.at, links.form, links.order, settings, tally):
+    points = slice(0, links.size), np.arange(links.size), Curves(tally, settings.stop_rule)
+    for _ in kernel_choice.simulate_links(
+        links.at, links.form, links.order, settings, tally, *points
+    ):
         pass
     fields = summarise(settings.stop_rule, tally)
     return Simulation._make(field.reshape(shape)[()] for field in fields)

@@ -11,6 +11,7 @@ import numbers
 import textwrap
 import types
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,6 +30,14 @@ def source_digest(trial: Any) -> str:
     """
     home = getattr(getattr(trial, "func", trial), "__module__", None)
     return hashlib.sha256("\0".join(_parts(trial, home, set())).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def package_digest() -> str:
+    """Of modjax's own code in a trial's program, which may change within one version number."""
+    package = Path(__file__).parents[2]
+    files = sorted([*package.glob("_core/**/*.py"), *package.glob("_runs/trials/*.py")])
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
 
 
 def _parts(value: Any, home: str | None, seen: set[Any]) -> Iterator[str]:

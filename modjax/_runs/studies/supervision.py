@@ -17,8 +17,8 @@ import numpy as np
 from modjax._core.numerics.types import HostArray
 from modjax._runs.engine import devices, processes
 from modjax._runs.engine.rounds import MiscountError, Progress
+from modjax._runs.statistics.curves import Curves
 from modjax._runs.statistics.stop_rules import StopRule
-from modjax._runs.statistics.tally import Tally
 from modjax._runs.storage import datasets, file_formats, resuming
 from modjax._runs.storage.atomic_writes import check_destination
 from modjax._runs.studies.progress import progress_bar
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     import xarray
 
 _SECONDS_BETWEEN_SAVES = 2.0
+_PAUSE_OVER_SAVING = 10
+"""A huge grid is saved less often, or saving would be most of the run."""
 
 
 class Phase(NamedTuple):
@@ -41,15 +43,16 @@ class Study(abc.ABC):
 
     layout: datasets.Layout
     stop_rule: StopRule
-    tally: Tally
-    known: HostArray
-    """As in `datasets.build`."""
+    contents: datasets.Contents
+    curves: Curves
 
     @abc.abstractmethod
     def phases(self) -> Iterator[Phase]: ...
 
-    def restore(self, saved: "xarray.Dataset") -> None:
-        resuming.restore(saved, self.layout, self.tally, self.known)
+    def restore(self, saved: "xarray.Dataset") -> "xarray.Dataset":
+        """Go on from a saved result. Returns it, with the dimensions of this study."""
+        resuming.restore(saved, self.layout, self.contents)
+        return saved
 
 
 class Stopped(KeyboardInterrupt):
@@ -109,8 +112,10 @@ def supervise(make_study: Callable[[], Study], output: Output) -> "xarray.Datase
     saved = _resume(study, output.path) if output.resume and output.path else None
 
     def result() -> "xarray.Dataset":
-        built = datasets.build(study.layout, study.stop_rule, study.tally, study.known)
-        return built if saved is None else resuming.with_additions(built, saved)
+        built = datasets.build(
+            study.layout, study.stop_rule, study.contents, study.curves.past_end()
+        )
+        return built if saved is None else resuming.with_additions(built, saved, study.layout)
 
     def save(path: Path | None, built: "xarray.Dataset | None" = None) -> None:
         if path and processes.index() == 0:
@@ -167,11 +172,9 @@ def _resume(study: Study, path: Path) -> "xarray.Dataset | None":
     processes.require_agreement({"the file to resume": found})
     with processes.Exchange():
         try:
-            if saved is not None:
-                study.restore(saved)
+            return None if saved is None else study.restore(saved)
         except ValueError as error:
             raise ValueError(f"cannot resume {path}: {error}") from error.__cause__
-    return saved
 
 
 class _SaveError(OSError):
@@ -194,8 +197,7 @@ def _work(study: Study, output: Output, caught: list[int], save: Callable[[], ob
                     processes.in_first(save)
                 except OSError as error:
                     raise _SaveError(str(error)) from error
-                # A huge grid is saved less often, or saving would be most of the run.
-                pause = max(_SECONDS_BETWEEN_SAVES, 10 * (time.monotonic() - began))
+                pause = max(_SECONDS_BETWEEN_SAVES, _PAUSE_OVER_SAVING * (time.monotonic() - began))
                 next_save = time.monotonic() + pause
             if interrupted or terminated:
                 raise Stopped(signal.SIGTERM if terminated else signal.SIGINT)

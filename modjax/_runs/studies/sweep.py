@@ -23,8 +23,8 @@ from modjax._runs.engine.jax_on_host import on_host
 from modjax._runs.engine.rounds import Progress
 from modjax._runs.kernels.blocks import two_step_theory
 from modjax._runs.kernels.prepared_qam import Prepared
-from modjax._runs.statistics.tally import Tally
-from modjax._runs.storage.datasets import SWEEP, Layout
+from modjax._runs.statistics.curves import Curves
+from modjax._runs.storage.datasets import SWEEP, Contents, Layout, axes_of
 from modjax._runs.studies import kernel_choice
 from modjax._runs.studies.grids import Grid, bit_labels
 from modjax._runs.studies.settings import Count, Settings
@@ -59,6 +59,7 @@ def sweep(
     resume: bool = False,
     force: bool = False,
     progress: bool | None = None,
+    stop_below: Number | None = None,
 ) -> "xarray.Dataset":
     """Error rates over a grid, exact and simulated: of the paper's link, PAM, QAM or any link.
 
@@ -87,9 +88,12 @@ def sweep(
         min_errors: Stop a point once each of its rules has this many errors.
         rel_width: Stop a point once each of its rules has an interval this narrow.
         out: A `.csv` file, or a `.nc` file, which is also saved as the run goes and on Ctrl-C.
-        resume: Continue or extend the `.nc` file, if it exists.
+        resume: Continue the `.nc` file, if it exists. The axes may have more values than the
+            file's, `samples` may be higher, and the stop rules may be stricter.
         force: Replace the file, if it exists.
         progress: Whether to show progress. By default it shows in a terminal or a notebook.
+        stop_below: End each curve along the noise axis at its first point whose `ci_high` is below
+            this rate for every rule. Later points have the `stop` "skipped".
 
     Returns:
         A dataset over the axes and `rule`, with `analytic`, `log_analytic` and the fields of
@@ -115,6 +119,7 @@ def sweep(
             method=method,
             min_errors=min_errors,
             rel_width=rel_width,
+            stop_below=stop_below,
             count=count,
         )
         noise = {"ratio": ratio, "snr_db": snr_db, "ebn0_db": ebn0_db}
@@ -147,10 +152,19 @@ class Sweep(Study):
             described["labels"] = None if labels is None else self._labels[grid.orders[0]]
         axes = {**grid.axes, "rule": np.array(settings.rules)}
         self.layout = Layout(SWEEP, axes, described, grid.coords())
-        self.known = np.full((grid.size, len(settings.rules)), np.nan)
-        self.tally = Tally.empty(grid.size, len(settings.rules))
+        self.contents = Contents.empty(SWEEP, grid.size, len(settings.rules))
+        self.tally, self.known = self.contents.tally, self.contents.known
+        self.curves = Curves(self.tally, self.stop_rule, grid.shape, list(axes).index(grid.noise))
         for order, section in grid.sections():
             settings.describe(self.tally.at(section), order)
+
+    def restore(self, saved: "xarray.Dataset") -> "xarray.Dataset":
+        # A sweep over the order 2 alone is laid out as the paper's link, with pi0 = 0.5.
+        is_binary = axes_of(saved)[1:] == ["pi0", "rule"] and saved["pi0"].values.tolist() == [0.5]
+        if is_binary and "order" in self.layout.axes:
+            axes = f"order {axes_of(saved)[0]} rule"
+            saved = saved.isel(pi0=0, drop=True).expand_dims(order=[2]).assign_attrs(axes=axes)
+        return super().restore(saved)
 
     def phases(self) -> Iterator[Phase]:
         if self._grid.form != "complex":
@@ -167,15 +181,21 @@ class Sweep(Study):
             values, cost = self.known[section], kernel_choice.preparing_cost(self._grid.form, order)
             cost = self._settings.block if self._has_formula else cost
             for group in kernel_choice.groups(len(values), cost):
-                if np.isnan(values[group]).all():
-                    values[group] = self._log_analytic(self._links(order, group))
+                if (missing := np.isnan(values[group]).all(-1)).any():
+                    values[group][missing] = self._log_analytic(self._links(order, group))[missing]
                 yield Progress(len(values[group]), len(values[group]))
 
     def _simulate(self) -> Iterator[Progress]:
         for order, section in self._grid.sections():
-            links_at, tally = functools.partial(self._links, order), self.tally.at(section)
             yield from kernel_choice.simulate_links(
-                links_at, self._grid.form, order, self._settings, tally, section.start
+                functools.partial(self._links, order),
+                self._grid.form,
+                order,
+                self._settings,
+                self.tally,
+                section,
+                self.contents.streams,
+                self.curves,
             )
 
     def _log_analytic(self, prepared: Prepared) -> HostFloats:

@@ -28,7 +28,7 @@ def test_a_sweep_prints_a_table_and_writes_both_files(modjax):
     assert "1.5313e-01" in out and "< 3.689e-05" in out and "--method auto" in out
     saved = xarray.load_dataset("my result.nc")
     xarray.testing.assert_identical(saved, mj.sweep([3, 5, 12, 160], [0.2, 0.5], samples=1e5))
-    assert saved.attrs["format_version"] == 2 and saved.attrs["jax_version"] == jax.__version__
+    assert saved.attrs["format_version"] == 3 and saved.attrs["jax_version"] == jax.__version__
 
     assert modjax("plot 'my result.nc'")[0] == modjax("plot 'my result.nc' --out r.PDF")[0] == 0
     np.testing.assert_array_equal(imread("my result.png"), imread("r.png"))
@@ -212,7 +212,7 @@ def edit(change):
     ("flags", "damage", "cause"),
     [
         ("--seed 4 --resume", None, "has seed 3, not 4"),
-        ("--pi0 0.2 --resume", None, "has pi0 0.2,0.5, not 0.2"),
+        ("--pi0 0.2 --resume", None, "has pi0 0.5, which this run would drop"),
         ("--rule map --resume", None, "has rule map,ml,estimated"),
         ("--min-errors 5 --resume", None, "min_errors"),
         ("--samples 10 --resume", None, "not shrink"),
@@ -224,7 +224,7 @@ def edit(change):
             lambda path: xarray.Dataset({"rain": 1}).to_netcdf(path, engine="h5netcdf"),
             "not the result of a modjax sweep",
         ),
-        ("--resume", edit(lambda file: file.attrs.update(format_version=3)), "format_version is 3"),
+        ("--resume", edit(lambda file: file.attrs.update(format_version=4)), "format_version is 4"),
         ("--resume", edit(lambda file: file["errors"].__setitem__((0, 0, 0), 1)), "checksum"),
     ],
 )

@@ -1,0 +1,191 @@
+"""A study takes more points and stricter stop rules, and a curve may end below a rate."""
+
+import functools
+import shutil
+
+import jax
+import numpy as np
+import pytest
+import xarray
+from helpers import ROOT, assert_binomial, cut_up
+
+import modjax as mj
+from modjax._runs.storage import file_formats as files
+from modjax._runs.studies import supervision
+
+
+def coins(key, p, shape="3"):
+    return jax.random.uniform(key, (int(shape),)) < p
+
+
+def traced(key, k, gain):
+    return jax.random.uniform(key, (3,)) < gain * 0.1 ** k.astype(float)
+
+
+def on_host(seed, k, gain):
+    return np.random.default_rng(seed).random((500, 3)) < gain * 0.1**k
+
+
+EITHER = pytest.mark.parametrize(("trial", "host"), [(traced, False), (on_host, True)])
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "r.nc"
+
+
+@EITHER
+def test_a_grown_run_of_trials_equals_a_whole_one(path, trial, host):
+    run = functools.partial(mj.monte_carlo, trial, host=host)
+    run({"k": [1, 3], "gain": [1.0]}, 2000, min_errors=20, rel_width=0.9, out=path)
+    run({"k": [1, 2, 3], "gain": [1.0]}, 2000, min_errors=50, out=path, resume=True)
+    over = {"k": [3, 0.5, 1, 2], "gain": [2.0, 1.0]}
+    grown = run(over, 3000, min_errors=80, out=path, resume=True)
+    xarray.testing.assert_identical(grown, run(over, 3000, min_errors=80))
+    xarray.testing.assert_identical(grown, files.load(path))
+
+
+def test_only_what_is_missing_is_drawn(path):
+    calls = []
+
+    def trial(seed, k):
+        calls.append(k)
+        return on_host(seed, k, 1)
+
+    mj.monte_carlo(trial, {"k": [1]}, 5000, host=True, out=path)
+    calls.clear()
+    mj.monte_carlo(trial, {"k": [1, 2]}, 5000, host=True, out=path, resume=True)
+    assert calls.count(1) == 1 and calls.count(2) >= 10  # One call shows that it has not changed.
+
+
+def test_a_grown_sweep_keeps_its_points_and_shares_no_random_numbers(path):
+    run = functools.partial(mj.sweep, out=path, resume=True)
+    first = run([4, 6], [0.2], samples=1e4)
+    files.save(first.assign(mine=first.ratio.astype(int)).assign_attrs(note="kept"), path)
+    # These ratios are so close that points on the same random numbers would count alike.
+    grown = run([4 - 1e-9, 4, 4 + 1e-9, 6], [0.2, 0.3], samples=1e4)
+    old = {"ratio": [4, 6], "pi0": [0.2]}
+    xarray.testing.assert_equal(grown.drop_vars("mine").sel(old), first)
+    assert len(np.unique(grown.errors[:3, 0, 0])) == 3
+    np.testing.assert_equal(grown.mine.values, [np.nan, 4, np.nan, 6])
+
+    again = run([3, *grown.ratio.values], [0.3, 0.2], samples=3e4)
+    assert len(np.unique(again.state_stream)) == 10 and again.note == "kept"
+    assert (again.errors.sel(old) == mj.sweep(**old, samples=3e4).errors).all()
+    np.testing.assert_allclose(again.analytic, mj.sweep(again.ratio, again.pi0).analytic, 1e-12)
+    assert_binomial(again.errors.values, 3e4, again.analytic.values)
+
+
+def test_a_sweep_of_one_order_grows_to_several(path):
+    first = mj.sweep(snr_db=[5], order=[2], rule="ml", samples=1e4, out=path)
+    grown = mj.sweep(snr_db=[5], order=[4, 2], rule="ml", samples=1e4, out=path, resume=True)
+    assert grown.errors.sel(order=2).item() == first.errors.item()
+    assert_binomial(grown.errors.values, 1e4, grown.analytic.values)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"ratio": [4, 7]}, "has ratio 6.0, which this run would drop"),
+        ({"ratio": [4, 6 + 1e-15]}, "6.000000000000001 differs in its last digits"),
+        ({"min_errors": 9}, "min_errors 10, not 9; a stop rule may only become stricter"),
+        ({"rel_width": 0.1}, "no rel_width"),
+        ({"rule": "ml"}, "has rule map,ml, not ml"),
+        ({"stop_below": 1}, "stop_below must be a rate between 0 and 1"),
+    ],
+)
+def test_what_would_lose_counts_is_refused(path, change, message):
+    settings = {"ratio": [4, 6], "pi0": 0.2, "samples": 1e4, "min_errors": 10, "out": path}
+    mj.sweep(**settings)
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        mj.sweep(**settings | change, resume=True)
+    assert path.read_bytes() == before
+
+
+def test_stop_below_needs_samples_and_a_curve():
+    with pytest.raises(ValueError, match="needs samples"):
+        mj.sweep(5, stop_below=0.1)
+    with pytest.raises(ValueError, match="first axis of over"):
+        mj.monte_carlo(functools.partial(coins, p=0.1), stop_below=0.1)
+
+
+def assert_ends_below(result, whole, rate, axis):
+    """Each curve is that of the whole run, up to its first point that is below the rate."""
+    below = (whole.ci_high < rate).all(whole.ci_high.dims[-1])
+    skipped = (below.cumsum(axis) > below).broadcast_like(whole.errors)
+    assert len(np.unique(skipped.sum(axis))) > 1
+    assert ((result.stop == "skipped") == skipped).all()
+    for name in ("errors", "samples", "estimate"):
+        xarray.testing.assert_equal(result[name], whole[name].where(~skipped))
+
+
+@pytest.mark.parametrize("method", ["plain", "auto"])
+def test_a_sweeps_curves_end_below_a_rate(path, method):
+    axes = {"ratio": [4, 8, 12, 16, 20, 24, 10], "pi0": [0.2], "h1": [0.25, -0.1]}
+    run = functools.partial(mj.sweep, **axes, samples=2e5, min_errors=100, method=method)
+    whole = run()
+    for rate in (0.05, 1e-3):
+        result = run(stop_below=rate, out=path, resume=True)
+        assert_ends_below(result, whole, rate, "ratio")
+        xarray.testing.assert_equal(result.analytic, whole.analytic)
+
+
+@EITHER
+def test_curves_of_trials_end_below_a_rate(path, trial, host):
+    over = {"k": [0.5, 1, 2, 3, 4, 5], "gain": [0.05, 1.0]}
+    run = functools.partial(mj.monte_carlo, trial, over, host=host, min_errors=50)
+    whole = run(5000)
+    for rate in (0.02, 0.002):
+        result = run(5000, stop_below=rate, out=path, resume=True)
+        assert_ends_below(result, whole, rate, "k")
+    sooner = run(9000, stop_below=0.02, out=path, resume=True)
+    xarray.testing.assert_equal(sooner.errors, result.errors)  # Nothing is lost, or drawn in vain.
+    assert "stop_below" in sooner.stop
+
+
+def test_a_growing_sweep_ends_in_the_same_place_after_any_kill(path, monkeypatch):
+    mj.sweep([6, 14], 0.2, samples=1e4, out=path)
+    run = functools.partial(mj.sweep, [4, 6, 10, 14, 18], 0.2, samples=2e4, stop_below=5e-3)
+    save, snapshots = files.save, []
+
+    def keep(result, path):
+        snapshots.append(result.copy(deep=True))
+
+    with monkeypatch.context() as patch, cut_up(round=3000):
+        patch.setattr(files, "save", keep)
+        patch.setattr(supervision, "_SECONDS_BETWEEN_SAVES", 0)
+        patch.setattr(supervision, "_PAUSE_OVER_SAVING", 0)
+        unbroken = run(out=path, resume=True)
+    assert len(snapshots) > 8 and unbroken.stop[-1, 0, 0] == "skipped"
+    for snapshot in snapshots[::3]:
+        save(snapshot, path)
+        xarray.testing.assert_identical(run(out=path, resume=True), unbroken)
+
+
+def test_trials_of_version_2_grow_to_a_whole_run(path):
+    shutil.copy(ROOT / "tests/data/version2_trials.nc", path)
+    old = files.load(path)
+    assert old.format_version == 3 and old.invalid_trials.isnull().all()
+    run = functools.partial(mj.monte_carlo, coins, {"p": [0.01, 0.1, 0.3], "shape": ["1", "5"]})
+    names = [name for name in old if name not in ("state_fingerprint", "invalid_trials")]
+    xarray.testing.assert_allclose(old[names], run(1001).sel(p=old.p)[names], rtol=1e-12)
+    xarray.testing.assert_equal(run(3000, out=path, resume=True), run(3000))
+
+
+def test_old_counts_are_checked_for_bad_input(path):
+    def trial(key, delta):
+        return mj.wrap(jax.random.normal(key), delta) > 0
+
+    run = functools.partial(mj.monte_carlo, trial, {"delta": [1.0, -1.0]}, 100)
+    with pytest.warns(UserWarning, match="delta must be positive"):
+        whole = run()
+    contents = supervision.datasets.Contents.empty(whole.format, 2, 1)
+    for field, name in (("samples", "trials"), ("errors", "errors"), ("sums", "failed_trials")):
+        getattr(contents.tally, field)[:] = whole[name]
+    contents.tally.squares[:], contents.known[:] = whole.state_squares, whole.state_fingerprint
+    old = whole.drop_vars(["invalid_trials", "invalid_cause"])
+    checksum = supervision.datasets.checksum(whole.format, contents)
+    files.save(old.assign_attrs(format_version=2, checksum=checksum), path)
+    with pytest.warns(UserWarning, match="delta must be positive"):
+        xarray.testing.assert_equal(run(out=path, resume=True), whole)
