@@ -41,7 +41,7 @@ def exact_curves(
         return x, stored
     rules = curves["rule"].values[known].tolist()
     steps = min(_STEPS, _MOST_TERMS // _terms(curves, rules))
-    new = subdivided(x, scale, steps * _detail(x, stored[:, known], scale))
+    new = subdivided(x, scale, _pieces(x, stored[:, known], scale, steps))
     if not len(new):
         return x, stored
     after = np.searchsorted(x, new)
@@ -60,15 +60,16 @@ def exact_curves(
     return np.insert(x.astype(float), after, new), np.insert(stored, after, at_new, 0)
 
 
-def _detail(x: HostArray, logs: HostArray, scale: "ScaleBase") -> HostArray:
-    """For each gap: 1 if it is wide, 2 if a straight line would visibly cut a corner, or else 0."""
+def _pieces(x: HostArray, logs: HostArray, scale: "ScaleBase", steps: int) -> HostArray:
+    """Into how many to cut each gap: if it is wide, or if a straight line would visibly miss."""
     places = scale.get_transform().transform(x.astype(float))
     gaps = np.diff(places) / np.ptp(places)
     with np.errstate(all="ignore"):
         slopes = np.diff(logs, axis=0) / np.ptp(logs, axis=0).clip(1e-9) / gaps[:, None]
         turns = np.pad(np.abs(np.diff(slopes, axis=0)).max(1, initial=0), 1)
         misses = np.maximum(turns[:-1], turns[1:]) * gaps / 8  # As a parabola would.
-    return np.where(gaps > _WIDE_GAP, 1, 2 * ~(misses < _INVISIBLE))
+    at_corners = np.fmin(misses / _INVISIBLE, 2 * steps * gaps)
+    return np.ceil(np.where(gaps > _WIDE_GAP, steps * gaps, at_corners)).astype(int)
 
 
 def _terms(curves: "xarray.Dataset", rules: list[str]) -> int:

@@ -33,14 +33,13 @@ def scale_of(name: str, values: HostArray) -> "ScaleBase":
     return linear
 
 
-def subdivided(values: HostArray, scale: "ScaleBase", steps: HostArray) -> HostArray:
-    """New values inside each gap, which leave no more of it than 1/`steps` of the axis."""
+def subdivided(values: HostArray, scale: "ScaleBase", pieces: HostArray) -> HostArray:
+    """The new values that cut each gap into so many pieces, which look equal on the scale."""
     forward = scale.get_transform()
     places = forward.transform(values.astype(float))
-    parts = np.ceil(np.diff(places) / np.ptp(places) * steps).astype(int)
     between = [
         np.linspace(start, stop, max(count, 1), endpoint=False)[1:]
-        for start, stop, count in zip(places, places[1:], parts, strict=False)
+        for start, stop, count in zip(places, places[1:], pieces, strict=False)
     ]
     return np.setdiff1d(forward.inverted().transform(np.concatenate(between)), values)
 
