@@ -43,37 +43,40 @@ def log_odds_by_count(receiver: Link, block: int) -> Array:
 
 def error_moments(link: Link, receiver: Link | None, block: int) -> tuple[Scaled, Scaled]:
     """For links along one axis: the mean of Pe over a block's estimates, and its mean square."""
-    link, receiver = jax.tree.map(lambda x: x[:, None], (link, receiver or link))
-    log_chances, log_errors = _log_errors_by_count(link, receiver, block)
-    ones = namespace(link).ones_like(log_errors)
-    mean, mean_square = (weighted_sum(log_chances + n * log_errors, ones, -1) for n in (1, 2))
-    return mean, mean_square
+    return moments_over_counts(log_crossovers_by_count(link, receiver, block), link.priors)
 
 
-def _log_errors_by_count(link: Link, receiver: Link, block: int) -> tuple[Array, Array]:
-    """ln P(k of a sample's N - 1 companions are decided 1 by ML), and its ln Pe given k.
+def log_crossovers_by_count(link: Link, receiver: Link | None, block: int) -> Array:
+    """A sample's ln P₁ and ln P₂, if ML decides 1 for k of its N - 1 companions.
 
-    The batch's last axis must have size 1; k runs along it in the results.
+    The shape is (links, 2, N + 1), for k = 0, …, N - 1 and then the ML rule. No prior plays a part.
 
     The sample's own ML decision makes the count k or k + 1. An estimate that leans the way of that
     decision cannot overturn it, so the sample meets one MAP rule whose log odds are the median of
     those for k, those for k + 1, and 0.
     """
+    link, receiver = jax.tree.map(lambda x: x[:, None], (link, receiver or link))
     xp, odds = namespace(link, receiver), log_odds_by_count(receiver, block)
     more_zeros, more_ones = odds[..., :-1], odds[..., 1:]
     median = xp.where(more_zeros < 0, more_zeros, xp.where(more_ones > 0, more_ones, 0.0))
-    # One more column holds the ML rule itself.
     median = xp.concatenate([median, xp.zeros_like(median[..., :1])], -1)
     split = split_circle(receiver.symbols, receiver.delta, receiver.sigma, median)
-    misses = log_crossovers(link, split, receiver)
-    priors = xp.moveaxis(link.priors, -1, 0)
+    return xp.moveaxis(log_crossovers(link, split, receiver), 0, 1)
 
+
+def moments_over_counts(crossovers: Array, priors: Array) -> tuple[Scaled, Scaled]:
+    """The mean and mean square of Pe, from `log_crossovers_by_count`. The count k is binomial."""
+    xp, companions = namespace(crossovers, priors), crossovers.shape[-1] - 2
+    misses, priors = xp.moveaxis(crossovers, 1, 0), priors.T[..., None]
     ml_miss = misses[..., -1:]
-    ml_hit = xp.log1p(-xp.minimum(xp.exp(ml_miss), 1 - float(xp.finfo(odds.dtype).epsneg)))
+    ml_hit = xp.log1p(-xp.minimum(xp.exp(ml_miss), 1 - float(xp.finfo(misses.dtype).epsneg)))
     log_zero = weighted_sum(xp.stack([ml_hit[0], ml_miss[1]]), priors, 0).log()
     log_one = weighted_sum(xp.stack([ml_miss[0], ml_hit[1]]), priors, 0).log()
+    log_chances = _log_binomial(companions, log_one, log_zero)
     log_errors = weighted_sum(misses[..., :-1], priors, 0).log()
-    return _log_binomial(block - 1, log_one, log_zero), log_errors
+    ones = xp.ones_like(log_errors)
+    mean, mean_square = (weighted_sum(log_chances + n * log_errors, ones, -1) for n in (1, 2))
+    return mean, mean_square
 
 
 def _log_binomial(trials: int, log_one: Array, log_zero: Array) -> Array:

@@ -5,10 +5,12 @@ every sample meets the same rule and a longer run extends a shorter one.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from modjax._core.analysis import two_step_error
@@ -19,7 +21,7 @@ from modjax._core.estimation.prior_estimators import learnt_priors
 from modjax._core.link.link import Link, assemble, with_priors
 from modjax._core.numerics.libraries import map_in_slices, namespace
 from modjax._core.numerics.types import AnyArray, Estimator, HostFloats
-from modjax._runs.engine.jax_on_host import on_host
+from modjax._runs.engine.jax_on_host import on_host, rows
 from modjax._runs.engine.kernel import Kernel, Tile
 from modjax._runs.kernels import binary_modem, modems
 from modjax._runs.kernels.binary_modem import BinaryModem, Pair, on_arc, pair
@@ -61,7 +63,7 @@ def for_qam(links: PreparedQam, block: int, estimator: Estimator) -> tuple[Kerne
 
 def on_circle(links: PreparedLinks, block: int, estimator: Estimator) -> tuple[Kernel, object]:
     if links.order == 2 and estimator == "two-step":
-        edges = on_host(_edges_by_count, pair(links), block, cost=block)
+        edges = _apart_from_priors(_edges_by_count, links, block)
         return TwoStep(block), TwoStepPoint(binary_modem.prepare(links, ("ml",)), edges)
     modem, symbols, sigma = modems.prepare_sender(links)
     point = LearningPoint(modem, symbols, sigma, modems.labels_for(links, modem))
@@ -74,17 +76,33 @@ def two_step_theory(links: PreparedLinks, block: int) -> tuple[HostFloats, HostF
     A run may be too short to meet the rare blocks whose estimate is far off, and would then
     understate its own variance. The second result is a floor, which only ever widens the interval.
     """
-    return on_host(_two_step_theory, pair(links), block, cost=block)
+    crossovers = _apart_from_priors(_crossovers_by_count, links, block)
+    return on_host(_two_step_theory, (crossovers, links.priors), block, cost=block)
 
 
-def _two_step_theory(links: Pair, block: int) -> tuple[Array, Array]:
-    xp = namespace(links)
-    moments = map_in_slices(
-        lambda x: two_step_error.error_moments(x[0], x[1], block), links, 4 * block
-    )
-    mean, mean_square = (moment.log() for moment in moments)
+def _two_step_theory(points: tuple[Array, Array], block: int) -> tuple[Array, Array]:
+    xp = namespace(points)
+    mean, mean_square = (moment.log() for moment in two_step_error.moments_over_counts(*points))
     correlation = (xp.exp(mean_square - mean) - xp.exp(mean)) / -xp.expm1(mean)
     return mean, 1 + (block - 1) * xp.clip(xp.nan_to_num(correlation), 0.0, 1.0)
+
+
+def _apart_from_priors(
+    function: Callable[[Pair, int], Array], links: PreparedLinks, block: int
+) -> HostFloats:
+    """Work out once the links that differ only in priors, with the same symbol the rarer."""
+    facts = [(x.symbols, x.delta, x.sigma) for x in (links.link, links.receiver)]
+    table = np.column_stack([*facts[0], *facts[1], binary_modem.rare_is_one(links.link)])
+    _, firsts, places = np.unique(table, True, True, axis=0)
+    return on_host(_in_slices, rows(pair(links), firsts), function, block, cost=block)[places]
+
+
+def _in_slices(links: Pair, function: Callable[[Pair, int], Array], block: int) -> Array:
+    return map_in_slices(lambda some: function(some, block), links, 4 * block)
+
+
+def _crossovers_by_count(links: Pair, block: int) -> Array:
+    return two_step_error.log_crossovers_by_count(*links, block)
 
 
 def _edges_by_count(links: Pair, block: int) -> Array:
