@@ -34,10 +34,12 @@ examples:
   modjax sweep --snr-db 5:15 --delta 4 --symbols 1+1j,-1-1j,1-1j --samples 1e6
   modjax sweep --ebn0-db 5:15 --delta 9 --symbols -3,-0.5,2 --priors 0.5,0.2,0.3
   modjax sweep --ratio 20:20:80 --order 4,16 --samples 1e9 --min-errors 200 --out m.nc --resume
+  modjax sweep --snr-db 10:30 --order 4 --samples 1e10 --min-errors 100 --stop-below 1e-6
 """,
     "run": """\
 examples:
   modjax run study.py:trial --over snr_db=10:20 --over taps=2,4 --static taps --min-errors 100
+  modjax run study.py:trial --over snr_db=20:30 --trials 1e8 --min-errors 100 --stop-below 1e-6
   modjax run ldpc.py:frames --host --over snr_db=1:0.5:4 --trials 1e4 --out r.nc --plot r.png
 """,
     "plot": "example:\n  modjax plot r.nc --out r.pdf --ymin 1e-12\n",
@@ -163,6 +165,7 @@ def _add_study(parser: argparse.ArgumentParser, simulation: Any, enough: str, al
     add("--seed", **count(0))
     add("--min-errors", **count(None, f"stop a point once each {enough}"))
     add("--rel-width", **number("or once each 95%% interval is X times its estimate, or less"))
+    add("--stop-below", **number(f"end each curve, along {along}, once it is below this rate", "P"))
 
     output = parser.add_argument_group("output")
     output.add_argument("--out", **path(".nc, which is saved every few seconds, or .csv"))

@@ -26,7 +26,7 @@ from modjax._runs.studies.settings import Settings
 from modjax._runs.studies.supervision import Output, Stopped, Study, devices_in_words, supervise
 from modjax._runs.studies.sweep import Sweep
 
-_STOP_RULES = ("min_errors", "rel_width")
+_STOP_RULES = ("min_errors", "rel_width", "stop_below")
 
 
 def sweep(options: argparse.Namespace) -> int:
