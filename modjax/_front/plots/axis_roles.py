@@ -46,9 +46,11 @@ class View:
         self.data = self.data.sortby(numeric) if numeric else self.data
         self.dense_axes = [x for x in numeric if np.isfinite(self.data[x]).sum() > len(COLOURS)]
         self.notes: list[str] = []
-        """What the picture must say of points that it does not show."""
+        """What the picture must say of points that it does not show, or that may mislead."""
         if (self.data["stop"] == "skipped").any():
             self.notes.append("Points after stop_below\nwere not simulated")
+        if result.attrs.get("trial_warning"):
+            self.notes.append("Unreliable: see the result's\ntrial_warning")
 
     def drop_infinite(self, axis: str) -> None:
         """For an axis that gives positions. With no finite value, it becomes one of names."""
