@@ -18,7 +18,7 @@ from modjax._core.numerics.meshes import varying_like, with_automatic_axes
 _Tree = TypeVar("_Tree")
 Library = Literal["numpy", "jax"]
 _forced: contextvars.ContextVar[Library | None] = contextvars.ContextVar("library", default=None)
-_afresh = jax.make_user_context(False)
+_afresh = jax.make_user_context(None)
 
 
 def entry_point(
@@ -69,7 +69,7 @@ def entry_point(
                 suits = forced or (not has_jax_samples and small(*arguments))
                 if suits and is_on_one_device(arrays):
                     return to_device(in_numpy(function, *arrays), like=arrays)
-            with _afresh(False):
+            with _afresh(None):
                 return compiled(*arguments)
 
         return run
@@ -107,9 +107,9 @@ def running_in(library: Library) -> Iterator[None]:
         _forced.reset(token)
 
 
-def tracing_afresh() -> contextlib.AbstractContextManager[Any]:
-    """Make a user's jitted functions forget the traces made outside this. Ours keep theirs."""
-    return _afresh(True)
+def tracing_afresh(attempt: int) -> contextlib.AbstractContextManager[Any]:
+    """Make a user's jitted functions forget the traces of other attempts. Ours keep theirs."""
+    return _afresh(attempt)
 
 
 def is_on_one_device(tree: Any) -> bool:

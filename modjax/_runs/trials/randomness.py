@@ -1,13 +1,20 @@
 """Signs that a trial's random numbers do not all come from its key or seed."""
 
 import collections
+import contextlib
 import dis
 import functools
 import inspect
 import math
+import pickle
+import random
+
+import numpy as np
 
 from modjax._core.numerics.types import HostCounts
 from modjax._runs.trials.outcomes import Trial
+
+_GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
 IGNORES_KEY = (
     "does not use its key, so every trial is the same one and the interval is far too narrow; "
@@ -44,6 +51,18 @@ def reads_first_argument(trial: Trial) -> bool:
         return True
     loads = (x.argval for x in dis.get_instructions(code) if "LOAD_FAST" in x.opname)
     return any(first in (names if isinstance(names, tuple) else [names]) for names in loads)
+
+
+def generator_states(trial: Trial) -> bytes:
+    """Of the global generators of NumPy and Python, and those in the trial's module or closure."""
+    function = inspect.unwrap(getattr(trial, "func", trial))
+    values = [*getattr(function, "__globals__", {}).values()]
+    values += getattr(trial, "keywords", {}).values()
+    for cell in getattr(function, "__closure__", None) or ():
+        with contextlib.suppress(ValueError):  # It is empty.
+            values.append(cell.cell_contents)
+    own = [x for x in values if type(x) in _GENERATORS]
+    return pickle.dumps([own, np.random.get_bit_generator(), random.getstate()])
 
 
 def log_orders(errors: HostCounts) -> float:

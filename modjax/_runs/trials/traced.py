@@ -23,6 +23,7 @@ from modjax._runs.trials.programs import Program
 from modjax._runs.trials.small_products import written_out
 
 _WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
+_MOST_TRACES = 30
 _LEAST_CALLBACK_SCRATCH = 2**11
 """This keeps tiles short, since a callback may be called for each trial of one in turn."""
 
@@ -211,10 +212,14 @@ def _stray_randomness(counter: _ErrorCounter, program: Program) -> str:
     needs_key = not (is_constant and randomness.reads_first_argument(counter.trial))
     if needs_key and not programs.uses_first_input(program):
         return randomness.IGNORES_KEY
-    with contextlib.suppress(TrialError), tracing_afresh():  # This trace must not end the run.
-        again = counter.trace()
-        if programs.summary(program).numbers != programs.summary(again).numbers:
-            return randomness.DRAWS_WHILE_TRACED
+    # A draw from a few values, such as a bit, may well repeat. So go on while a generator moves.
+    for attempt in range(_MOST_TRACES):
+        before = randomness.generator_states(counter.trial)
+        with contextlib.suppress(TrialError), tracing_afresh(attempt):  # It must not end the run.
+            if programs.summary(program).numbers != programs.summary(counter.trace()).numbers:
+                return randomness.DRAWS_WHILE_TRACED
+        if randomness.generator_states(counter.trial) == before:
+            break
     return ""
 
 
