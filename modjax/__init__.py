@@ -1,6 +1,6 @@
 """Exact, differentiable signalling over the modulo AWGN channel, y = (x + w) mod Δ."""
 
-from modjax import _pickling, thp, wrapped_normal
+from modjax import _pickling, lattice, thp, wrapped_normal
 from modjax._core.detection.regions import Regions
 from modjax._core.link.link import Link
 from modjax._core.placement.search import Placement
@@ -50,6 +50,7 @@ __all__ = [
     "expectation",
     "gaussian_noise",
     "indices_to_bits",
+    "lattice",
     "llr",
     "log_bit_error_probability",
     "log_error_probability",

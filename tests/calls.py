@@ -115,7 +115,22 @@ def filters(link, y):
     return mj.thp.design_filters(jnp.stack([y, y + 1], -1), sigma, 3)
 
 
+def modulo_a_basis(link, y):
+    delta, sigma, y = jnp.broadcast_arrays(link.delta, link.sigma, y)
+    lattice = mj.lattice.Lattice([[1.0, 0.25], [3.5, 1.5]]).scaled(delta)
+    x = mj.lattice.wrap(lattice, jnp.stack([y, 3 * y], -1)) / delta[..., None]
+    return x, mj.lattice.logpdf(lattice.scaled(1 / delta).dual(), x, sigma / delta)
+
+
+def modulo_a_named_lattice(link, y):
+    delta, y = jnp.broadcast_arrays(link.delta, y)
+    lattice, x = mj.lattice.named("D3").scaled(delta / 4), jnp.stack([y, 3 * y, -y / 3], -1)
+    return mj.lattice.encode(lattice, mj.lattice.decode(lattice, x, 4), 4) / delta[..., None]
+
+
 OTHER_PATHS = {
+    "any lattice": modulo_a_basis,
+    "named lattice": modulo_a_named_lattice,
     "small downlink": downlink(2, 2),
     "large downlink": downlink(2, 9),
     "filters": filters,

@@ -8,7 +8,7 @@ import pytest
 from helpers import ROOT
 
 CORE = ["numerics", "wrapped", "link", "detection", "analysis", "estimation", "placement"]
-CORE += ["precoders", "tuned", "draws", "forms", "verbs"]
+CORE += ["precoders", "lattices", "tuned", "draws", "forms", "verbs"]
 RUNS = ["statistics", "engine", "kernels", "trials", "storage", "studies"]
 FOLDERS = [
     *(f"_core.{name}" for name in CORE),
@@ -28,6 +28,7 @@ LINK = [f"modjax._core.{name}" for name in (*CORE[2:7], "forms", "verbs")]
 FILES = ["modjax._runs.storage", "pathlib", "xarray", "csv", "tempfile"]
 CUTTING = [f"modjax._runs.engine.{x}" for x in ("devices", "shares", "launches", "device_program")]
 MUST_NOT_KNOW = {
+    "_core.lattices": LINK,
     "_runs.statistics": ["jax", *LINK],
     "_runs.engine": [*LINK, *FILES],
     "_runs.kernels": [*CUTTING, "modjax._runs.engine.processes", "modjax._runs.storage", "xarray"],

@@ -24,7 +24,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from modjax import _pickling
-from modjax.torch import thp, wrapped_normal
+from modjax.torch import lattice, thp, wrapped_normal
 from modjax.torch._functions import (
     binary,
     bit_error_probability,
@@ -78,6 +78,7 @@ __all__ = [
     "expectation",
     "gaussian_noise",
     "indices_to_bits",
+    "lattice",
     "llr",
     "log_bit_error_probability",
     "log_error_probability",

@@ -53,7 +53,8 @@ def call_for_all(function: str, /, **arguments: object) -> tuple[Tensor, ...]:
     along_an_axis = function == "estimate_prior" or (
         function == "decide" and arguments["rule"] == "estimated"
     )
-    operands = _Operands(not along_an_axis, x_is_a_row=function in ("precode", "thp.encode"))
+    x_is_a_row = function in ("precode", "thp.encode") or "lattice" in arguments
+    operands = _Operands(not along_an_axis, x_is_a_row)
     expression = operands.call(function, arguments)
     operands.require_one_device()
     precision = "float64" if operands.is_double() else "float32"
@@ -124,6 +125,10 @@ class _Operands:
             if isinstance(value, mj.Link):
                 return self.call(*recipe_of(value))
             return self.call(value._function, value._arguments)
+        if name == "lattice":
+            if not hasattr(value, "_recipe"):
+                raise TypeError(f"lattice must come from modjax.torch.lattice, got {value!r}")
+            return self.call(*value._recipe)
         if name == "precoder":
             return self.precoder(value)
         if name == "key":
@@ -169,7 +174,8 @@ class _Operands:
     @torch.compiler.disable
     def foreign(self, name: str, value: Any) -> Node:
         if self.broadcasts and name != "labels":
-            axes = axes_of(value, self.x_is_a_row if name == "x" else _OWN_AXES.get(name, 0))
+            is_row = self.x_is_a_row and name in ("x", "y", "digits")
+            axes = axes_of(value, 2 if name == "basis" else _OWN_AXES.get(name, is_row))
             self.axes = common_axes(**{"an earlier argument": self.axes, name: axes})
         array = np.asarray(arrays.read(name, value, may_be_complex=True))
         if array.dtype == object:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+import modjax as mj
 from modjax._core.analysis.expectation import SymbolRules
 from modjax._core.forms.circle import quadrature
 from modjax._core.forms.torus import on_torus, symbol_rules
@@ -80,8 +81,18 @@ def _quadrature(link: Link) -> tuple[Array, Array, Array, Array]:
     return weights, indices, y, link.symbols  # It is the first result that shows a bad link.
 
 
+def _flagged_coordinates(lattice: mj.lattice.Lattice, x: Array) -> tuple[Array, Array]:
+    """It is the first result that shows bad input, and a coordinate may rightly be -1."""
+    integers = mj.lattice.coordinates(lattice, x)
+    return jnp.where(integers[..., 0] == jnp.iinfo(integers.dtype).min, -1, 0), integers
+
+
 HELPERS: dict[str, Callable[..., Any]] = {
     "field": _field,
+    "lattice.field": lambda lattice, name: getattr(lattice, name),
+    "lattice.scaled": lambda lattice, c: lattice.scaled(c),
+    "lattice.dual": lambda lattice: lattice.dual(),
+    "lattice.flagged_coordinates": _flagged_coordinates,
     "replace": _replace,
     "take": _take,
     "quadrature": _quadrature,

@@ -14,6 +14,7 @@ import numpy as np
 import peers
 from downlink import thp
 from host_work import host_work
+from lattices import lattices
 from peers import DELTA, PI0, SIGMA
 from pipelines import pipelines
 from qam import qam
@@ -223,6 +224,7 @@ def main() -> None:
         "torch": torch_step,
         "trials": trials,
         "thp": thp,
+        "lattices": lattices,
         "host": host_work,
     }
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)

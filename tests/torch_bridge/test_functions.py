@@ -224,7 +224,8 @@ def test_every_function_on_arrays_is_bridged_with_the_same_arguments():
         signature = inspect.signature(function).parameters.values()
         return [(parameter.name, parameter.kind, parameter.default) for parameter in signature]
 
-    for ours, theirs in ((mt, mj), (mt.thp, mj.thp), (mt.wrapped_normal, mj.wrapped_normal)):
+    modules = [(getattr(mt, x), getattr(mj, x)) for x in ("thp", "wrapped_normal", "lattice")]
+    for ours, theirs in ((mt, mj), *modules):
         names = {name for name in theirs.__all__ if inspect.isfunction(getattr(theirs, name))}
         for name in names - {"sweep", "monte_carlo", "plot", "simulate"}:
             assert arguments(getattr(ours, name)) == arguments(getattr(theirs, name)), name

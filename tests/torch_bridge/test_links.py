@@ -101,9 +101,8 @@ def test_a_chain_of_replacements_does_not_grow():
 
 
 def test_every_function_pickles():
-    public = [getattr(mt, name) for name in mt.__all__ if name not in ("thp", "wrapped_normal")]
-    public += [getattr(mt.wrapped_normal, name) for name in mt.wrapped_normal.__all__]
-    public += [getattr(mt.thp, name) for name in mt.thp.__all__]
+    modules = mt, mt.wrapped_normal, mt.thp, mt.lattice
+    public = filter(callable, [getattr(module, x) for module in modules for x in module.__all__])
     for function in public:
         assert pickle.loads(pickle.dumps(function)) is function
         assert "._" not in function.__module__

@@ -4,6 +4,6 @@ Each names the formula that it stands in for, and a test holds it to that formul
 package registers them, unless the environment has MODJAX_TUNED=0.
 """
 
-from modjax._core.tuned import decisions, density, small_downlink, soft_outputs
+from modjax._core.tuned import decisions, density, lattices, small_downlink, soft_outputs
 
-__all__ = ["decisions", "density", "small_downlink", "soft_outputs"]
+__all__ = ["decisions", "density", "lattices", "small_downlink", "soft_outputs"]

@@ -128,6 +128,24 @@ def _filters_snr(x: Any, _: Any) -> Any:
     return mj.thp.design_filters(x[:, :4], 15.0, 16).snr_db
 
 
+def _lattice_points(rng: Generator) -> tuple[Any, ...]:
+    return rng.uniform(-4, 4, (1024, 24)), np.eye(6) + rng.uniform(-0.5, 0.5, (6, 6))
+
+
+def _named_distances(x: Any, _: Any) -> Any:
+    """Unlike the nearest point itself, its distance is the same on both sides of a tie."""
+    lattices = map(mj.lattice.named, ("E8", "Leech"))
+    return [(as_read(mj.lattice.wrap(L, x[:, : L.dimension])) ** 2).sum(-1) for L in lattices]
+
+
+def _searched_distances(x: Any, basis: Any) -> Any:
+    return (as_read(mj.lattice.wrap(mj.lattice.Lattice(basis), x[:, :6])) ** 2).sum(-1)
+
+
+def _lattice_density(x: Any, _: Any) -> Any:
+    return mj.lattice.logpdf(mj.lattice.named("D4"), x[:, :4], 0.3)
+
+
 _small, _large = partial(_channels, users=3, count=4096), partial(_channels, users=16, count=64)
 
 CHECKS = [
@@ -152,4 +170,7 @@ CHECKS = [
     gradient("Gradient of precoders", _beams, _mixed_channels),
     judged("Precoding over time", partial(mj.precode, delta=DELTA), _streams, _echoes, _RESIDUE),
     values("Precoding filters", _filters_snr, _streams),
+    values("Nearest points of E8 and Leech", _named_distances, _lattice_points),
+    values("Nearest points of any basis", _searched_distances, _lattice_points),
+    values("Density modulo a lattice", _lattice_density, _lattice_points),
 ]
