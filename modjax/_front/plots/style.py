@@ -47,12 +47,13 @@ def drawing(*paths: Path, size: tuple[float, float] = (6.4, 4.2)) -> Iterator["F
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=size, layout="constrained")
         yield figure
+        _lay_out(figure)
         for path in paths:
             _save(figure, path)
 
 
 def warm_up() -> None:
-    """Import what drawing needs. Another thread may do this while the result is being computed."""
+    """Import what drawing needs, for a caller who has time to spare."""
     for name in ("matplotlib.figure", "matplotlib.backends.backend_agg"):
         importlib.import_module(name)
 
@@ -93,6 +94,25 @@ def add_legend(
         panels[0].legend(loc="upper left", bbox_to_anchor=(1.01, 1), **options)
     else:
         panels[0].legend(**options)
+
+
+def _lay_out(figure: "Figure") -> None:
+    """Once, and without the unlabelled minor ticks that would take most of the time."""
+    from matplotlib.ticker import NullLocator
+
+    every = [axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)]
+    bare = {
+        axis: axis.get_minor_locator()
+        for axis in every
+        if not any(axis.get_minor_formatter().format_ticks(list(axis.get_minorticklocs())))
+    }
+    for axis in bare:
+        axis.set_minor_locator(NullLocator())
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    for axis, locator in bare.items():
+        axis.set_minor_locator(locator)
 
 
 def _save(figure: "Figure", path: Path) -> None:
