@@ -19,7 +19,7 @@ from modjax._core.detection.rules import binary_map_rule, for_deciding
 from modjax._core.draws.random_numbers import SAMPLES_PER_COUNTER, draw
 from modjax._core.estimation.prior_estimators import learnt_priors
 from modjax._core.link.link import Link, assemble, with_priors
-from modjax._core.numerics.libraries import map_in_slices, namespace
+from modjax._core.numerics.libraries import in_jax, map_in_slices, namespace
 from modjax._core.numerics.types import AnyArray, Estimator, HostFloats
 from modjax._runs.engine.jax_on_host import on_host, rows
 from modjax._runs.engine.kernel import Kernel, Tile
@@ -33,6 +33,8 @@ from modjax._runs.kernels.prepared_qam import PreparedQam
 
 MAX_TORUS_TERMS = 2**24
 """Of block × M on a complex link. Each thread holds a block's likelihoods several times over."""
+_last_theory: dict[tuple[object, ...], tuple[HostFloats, HostFloats]] = {}
+"""A sweep asks about the same links twice: for their exact values, and then to simulate them."""
 
 
 class TwoStepPoint(NamedTuple):
@@ -76,8 +78,13 @@ def two_step_theory(links: PreparedLinks, block: int) -> tuple[HostFloats, HostF
     A run may be too short to meet the rare blocks whose estimate is far off, and would then
     understate its own variance. The second result is a floor, which only ever widens the interval.
     """
-    crossovers = _apart_from_priors(_crossovers_by_count, links, block)
-    return on_host(_two_step_theory, (crossovers, links.priors), block, cost=block)
+    key = (block, *(x.tobytes() for x in jax.tree.leaves(pair(links))))
+    if (theory := _last_theory.get(key)) is None:
+        crossovers = _apart_from_priors(_crossovers_by_count, links, block)
+        theory = on_host(_two_step_theory, (crossovers, links.priors), block, cost=block)
+        _last_theory.clear()
+        _last_theory[key] = theory
+    return theory
 
 
 def _two_step_theory(points: tuple[Array, Array], block: int) -> tuple[Array, Array]:
@@ -98,7 +105,9 @@ def _apart_from_priors(
 
 
 def _in_slices(links: Pair, function: Callable[[Pair, int], Array], block: int) -> Array:
-    return map_in_slices(lambda some: function(some, block), links, 4 * block)
+    # A slice takes as many of Newton's steps as its slowest link, so NumPy gains from short ones.
+    cost = block * (4 if in_jax(links) else 16)
+    return map_in_slices(lambda some: function(some, block), links, cost)
 
 
 def _crossovers_by_count(links: Pair, block: int) -> Array:
