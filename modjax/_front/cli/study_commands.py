@@ -1,8 +1,8 @@
 """`modjax sweep` and `modjax run`: from flags to a study, and from its result to the screen."""
 
 import argparse
+import functools
 import importlib
-import threading
 from collections.abc import Callable
 
 import jax
@@ -18,6 +18,7 @@ from modjax._front.cli.typed_symbols import coinciding
 from modjax._front.plots import style
 from modjax._front.plots.plot import save_plot
 from modjax._runs.engine import joining, processes
+from modjax._runs.engine.jax_on_host import while_compiling
 from modjax._runs.engine.rounds import MiscountError
 from modjax._runs.storage.atomic_writes import check_destination
 from modjax._runs.studies.grids import NOISE_AXES, Grid
@@ -104,13 +105,9 @@ def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace],
     def checked_study() -> Study:
         if options.plot and leader:
             check_destination(options.plot, style.SUFFIXES)
-        study = make(options)
-        # XLA releases the interpreter while it compiles, which leaves time for slow imports.
-        # A host trial may fork, and the child would inherit a half-finished import.
-        if not getattr(options, "host", False):
-            threading.Thread(target=_import_early, args=(options,)).start()
-        return study
+        return make(options)
 
+    while_compiling[:] = _chores(options, leader)
     output = Output(options.out, options.resume, options.force, options.progress, command_line=True)
     try:
         result = supervise(checked_study, output)
@@ -127,13 +124,9 @@ def _carry_out(options: argparse.Namespace, make: Callable[[argparse.Namespace],
     return 0
 
 
-def _import_early(options: argparse.Namespace) -> None:
-    needed = {
-        "scipy.special": getattr(options, "samples", True),
-        "xarray": True,
-        "h5netcdf": options.out and options.out.suffix.lower() == ".nc",
-    }
-    for name in filter(needed.get, needed):
-        importlib.import_module(name)
-    if options.plot:
-        style.warm_up()
+def _chores(options: argparse.Namespace, leader: bool) -> list[Callable[[], object]]:
+    """What the end of the run will need, and is slow the first time."""
+    saves = leader and options.out and options.out.suffix.lower() == ".nc"
+    modules = ["scipy.special", "xarray", *["h5netcdf"] * bool(saves)]
+    imports = [functools.partial(importlib.import_module, name) for name in modules]
+    return [*imports, *[style.warm_up] * bool(leader and options.plot)]

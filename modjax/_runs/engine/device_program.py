@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from modjax._core.draws.random_numbers import Stream, round_keys
 from modjax._runs.engine.devices import Plan, tile_units
-from modjax._runs.engine.jax_on_host import cpu_options
+from modjax._runs.engine.jax_on_host import cpu_options, own_settings, while_compiling
 from modjax._runs.engine.kernel import Kernel, Tile
 
 
@@ -66,13 +67,23 @@ def launch_function(kernel: Kernel, plan: Plan) -> Callable[[Any, Array, Array],
 
 def compile_launch(kernel: Kernel, plan: Plan, mesh: Mesh, points: Any) -> Any:
     """A launch on every device of the mesh, for any points of this shape. It needs x64."""
+    program = start_compiling(kernel, plan, mesh, points)
+    while while_compiling and not program.done():
+        while_compiling.pop(0)()
+    if program.exception():  # It may have been a want of memory, which can pass.
+        _compiled.cache_clear()
+    return program.result()
+
+
+def start_compiling(kernel: Kernel, plan: Plan, mesh: Mesh, points: Any) -> Future[Any]:
+    """Trace in this thread, and compile in another."""
     arrays, structure = jax.tree.flatten(points)
     shapes = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays)
     return _compiled(kernel, plan, mesh, structure, shapes)
 
 
 @functools.lru_cache(256)
-def _compiled(kernel: Kernel, plan: Plan, mesh: Mesh, structure: Any, shapes: tuple) -> Any:
+def _compiled(kernel: Kernel, plan: Plan, mesh: Mesh, structure: Any, shapes: tuple) -> Future:
     everywhere, dealt = PartitionSpec(), PartitionSpec("jobs")
     specs = (everywhere, everywhere, dealt)
     function = jax.shard_map(
@@ -86,4 +97,8 @@ def _compiled(kernel: Kernel, plan: Plan, mesh: Mesh, structure: Any, shapes: tu
         compiler_options=options,
     )
     jobs = jax.ShapeDtypeStruct((mesh.size * plan.launch, 4), np.int64)
-    return jitted.lower(jax.tree.unflatten(structure, shapes), round_keys(0), jobs).compile()
+    lowered = jitted.lower(jax.tree.unflatten(structure, shapes), round_keys(0), jobs)
+    compiler = ThreadPoolExecutor(1, "modjax-compiler")
+    program = compiler.submit(own_settings()(lowered.compile))
+    compiler.shutdown(wait=False)
+    return program

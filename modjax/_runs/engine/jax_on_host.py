@@ -10,6 +10,9 @@ import numpy as np
 
 from modjax._core.numerics.dispatch import in_numpy, running_in
 
+while_compiling: list[Callable[[], object]] = []
+"""Chores such as slow imports. XLA compiles without the interpreter, which does them meanwhile."""
+
 
 @contextlib.contextmanager
 def own_settings(x64: bool = True) -> Iterator[None]:

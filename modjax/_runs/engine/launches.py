@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from modjax._core.draws.random_numbers import round_keys
 from modjax._core.numerics.types import HostCounts
 from modjax._runs.engine import devices, shares
-from modjax._runs.engine.device_program import compile_launch
+from modjax._runs.engine.device_program import compile_launch, start_compiling
 from modjax._runs.engine.jax_on_host import bucket, own_settings, pad
 from modjax._runs.engine.kernel import HostKernel, Kernel, Task
 from modjax._runs.engine.shares import Ranges
@@ -33,6 +33,14 @@ class Launcher:
         self.task, self._seed, self._workers = task, seed, workers
         self.width = 2 + len(task.columns) * task.kernel.fields
         self._inputs: dict[devices.Worker, tuple[Mesh, Any]] = {}
+
+    def start_compiling(self) -> None:
+        """Return before XLA is done. On a GPU the program depends on the ranges, so it waits."""
+        kernel, worker = self.task.kernel, self._workers[0]
+        if isinstance(kernel, Kernel) and len(plans := devices.choices(worker.plan, kernel)) == 1:
+            with own_settings():
+                mesh, inputs = self._placed(worker)
+                start_compiling(kernel, plans[0], mesh, inputs[0])
 
     def run(self, ranges: Ranges, out: HostCounts) -> None:
         """Add to each origin's row: the placement check, the samples drawn, and the totals."""

@@ -106,6 +106,8 @@ def _draw(
     count, began = len(ranges.start), time.perf_counter()
     sums = [np.zeros((count, launcher.width), np.int64) for launcher in launchers]
     with processes.Exchange(*sums, clock := np.zeros(1, np.int64)):
+        for launcher in launchers if len(launchers) > 1 else ():
+            launcher.start_compiling()
         for launcher, mine in zip(launchers, sums, strict=True):
             part = shares.share(ranges, weights, processes.index(), launcher.task.kernel.unit)
             launcher.run(part, out=mine)
