@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import assert_binomial, assert_close, exact
 from jax.extend.core import subjaxprs
+from scipy import optimize
 
 import modjax as mj
 from modjax._core.numerics.dispatch import running_in
@@ -73,6 +74,34 @@ def test_published_error_rates_of_two_symbols_modulo_the_hexagonal_lattice(x64):
     ):
         overlap = np.exp(np.minimum(logs, np.roll(logs, shift, (0, 1)))).mean((0, 1))
         np.testing.assert_allclose(overlap * 0.75**0.5 / 2, rates, rtol=0, atol=1e-5)
+
+
+def dirty_paper_noise(snr, alpha):
+    """The density of (1 - α)U + αN modulo 1, at 32 points."""
+    nodes, weights = np.polynomial.legendre.leggauss(12)
+    offsets = np.arange(32)[:, None] / 32 - (1 - alpha) * nodes / 2
+    logs = logpdf(named("Z1"), offsets[..., None], alpha / np.sqrt(12 * snr))
+    return np.exp(logs) @ weights / 2
+
+
+def entropy(density):
+    return -(density * np.log2(density)).mean()
+
+
+def test_published_rates_of_dirty_paper(x64):
+    def gap(bits, scaling):
+        snr = optimize.brentq(lambda x: entropy(dirty_paper_noise(x, scaling(x))) + bits, 0.5, 30)
+        return 10 * np.log10(snr / (4**bits - 1))
+
+    def binary_loss(alpha):
+        noise = dirty_paper_noise(1.0, alpha)
+        return entropy(noise) - entropy((noise + np.roll(noise, 16)) / 2)
+
+    gaps = [[gap(x, f) for x in (0.25, 0.5, 1, 2)] for f in (lambda _: 1, lambda x: x / (1 + x))]
+    want = [[6.391, 4.449, 2.781, 1.813], [3.236, 2.556, 1.942, 1.618]]
+    np.testing.assert_allclose(gaps, want, rtol=0, atol=5e-4)
+    best = optimize.minimize_scalar(binary_loss, bounds=(0.3, 0.8))
+    np.testing.assert_allclose([-best.fun, best.x], [0.2884, 0.5186], rtol=0, atol=5e-5)
 
 
 BASES = {
