@@ -73,7 +73,7 @@ def of_reduced(n: int, rows: Array) -> Array:
     logs, phase = (array.reshape(side**n, len(rows)) for array in xp.broadcast_arrays(logs, phase))
     top = logs.argmax(0)[None]
     peak = xp.take_along_axis(logs, top, 0)
-    terms = xp.exp(xp.minimum(logs - peak, 1)) * xp.cos(phase)
+    terms = xp.exp(xp.minimum(logs - xp.where(peak > -np.inf, peak, 0), 1)) * xp.cos(phase)
     spreads = [
         xp.where(k < count, xp.log(lengths[k]), xp.log(sigma) + LOG_SQRT_2PI) for k in range(n)
     ]

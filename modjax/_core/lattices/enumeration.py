@@ -18,6 +18,8 @@ from modjax._core.numerics.libraries import matmul, namespace, places, scan, whi
 from modjax._core.numerics.stand_ins import replaceable
 
 MOST_STEPS = 2**20
+MOST_STEPS_IN_NUMPY = 2**12
+"""These take about as long as compiling does. A longer search is left to JAX."""
 BIAS = 0.000713
 """Values are tried in the order of their distance from centre + BIAS. So in a tie, where a centre
 is a simple fraction, rounding errors have no say in which point is met first."""
@@ -48,8 +50,9 @@ def closest(mu: Array, weights: Array, targets: Array) -> tuple[Array, Array]:
         for x, own in ((mu, (n, n)), (weights, (n,)), (targets, (n,)))
     ]
     zero = xp.zeros(targets.shape, targets.dtype)
+    most = min(MOST_STEPS, MOST_STEPS_IN_NUMPY) if xp is np else MOST_STEPS
     _, last = while_loop(
-        lambda state: (state[0] < MOST_STEPS) & (state[1].level >= 0).any(),
+        lambda state: (state[0] < most) & (state[1].level >= 0).any(),
         lambda state: (state[0] + 1, step(mu, weights, targets, state[1])),
         (xp.zeros((), np.int32), Search(places(zero[:1], 0) + n, zero, zero, zero, zero)),
         problem,

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,11 +13,7 @@ from jax import Array
 from modjax._core.lattices import catalogue, frames
 from modjax._core.lattices.frames import Frame, Named, Reduced
 from modjax._core.numerics import arrays, checks, matrices
-from modjax._core.numerics.dispatch import (
-    entry_point,
-    is_light,
-    to_device,
-)
+from modjax._core.numerics.dispatch import entry_point, is_light, to_device
 from modjax._core.numerics.libraries import matmul, with_rank
 from modjax._core.numerics.types import AnyArray, ArrayLike
 
@@ -52,7 +49,7 @@ class Lattice:
         [array] = checks.as_floats(basis=basis)
         self._name, self._array = None, _kept(array)
         if not checks.is_traced(array):
-            frame_of(self, array.dtype)
+            _warn_if_rounding_matters(basis, array, frame_of(self, array.dtype))
         _require_shape(array)
 
     @property
@@ -135,6 +132,23 @@ def _require_shape(basis: AnyArray) -> None:
         )
 
 
+def _warn_if_rounding_matters(basis: ArrayLike, rounded: AnyArray, frame: Any) -> None:
+    given = arrays.read("basis", basis)
+    if (
+        isinstance(given, np.ndarray)
+        and given.dtype != rounded.dtype
+        and not checks.is_traced(frame.valid)
+    ):
+        errors = given.astype(float) - np.asarray(rounded)
+        moved = abs(np.asarray(frame.transform) @ errors @ np.asarray(frame.inverse)).max(initial=0)
+        if moved > 1e-3:
+            warnings.warn(
+                f"the basis is so skewed that rounding it to {rounded.dtype} has moved its "
+                f"lattice's short vectors by {moved:.2g} cells; turn on jax_enable_x64",
+                stacklevel=3,
+            )
+
+
 def frame_of(lattice: Lattice, dtype: np.dtype[Any]) -> Frame:
     """Check a lattice, which JAX may have rebuilt with any leaf, and make it ready for work."""
     array = arrays.cast(arrays.read("lattice", lattice._array), dtype)
@@ -151,7 +165,7 @@ def frame_of(lattice: Lattice, dtype: np.dtype[Any]) -> Frame:
         with jax.ensure_compile_time_eval() if checks.is_local(array) else contextlib.nullcontext():
             frame = _reduced(array)
     if not (checks.is_local(frame.valid) and np.all(frame.valid)):
-        rule = f"have independent rows, and not be singular or nearly so in {array.dtype}"
+        rule = f"have independent rows, and be neither singular nor too skewed for {array.dtype}"
         checks.require("basis", array, lambda _: frame.valid, rule)
     return frame
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from modjax._core.lattices.catalogue import family
-from modjax._core.numerics.libraries import namespace, places, with_rank
+from modjax._core.numerics.libraries import namespace, places, total
 from modjax._core.numerics.stand_ins import replaceable
 from modjax._core.numerics.types import HostArray
 
@@ -52,13 +52,14 @@ def choose(name: str, x: Array) -> tuple[Array, Array]:
     assert cosets
     gap, integers = abs(x - whole), (whole - 2 * xp.floor(whole / 2)).astype(np.int32)
     odd_whole = cosets.even_sum & (integers.sum(-1) % 2 == 1)
+    widest = xp.where(odd_whole, gap.argmax(-1), -1).astype(np.int32)
+    if not cosets.halves:
+        return xp.zeros(widest.shape, bool), widest
     odd_half = cosets.even_sum & ((integers - (x < whole).astype(np.int32)).sum(-1) % 2 == 1)
     # How much farther the whole point is than the half one: gap² - (½ - gap)² on each axis.
-    excess = ((gap - 0.25) * with_rank(weights(name, x.dtype), x.ndim)).sum(-1)
+    # The terms are added in a fixed order, so that every library settles a near tie alike.
+    excess = total((gap[..., k] - 0.25) * w for k, w in enumerate(weights(name, x.dtype)))
     excess = excess + xp.where(odd_whole, 1 - 2 * gap.max(-1), 0)
-    takes_half = cosets.halves & (excess > xp.where(odd_half, 2 * gap.min(-1), 0))
-    widest, narrowest = (
-        xp.where(odd_whole, gap.argmax(-1), -1),
-        xp.where(odd_half, gap.argmin(-1), -1),
-    )
-    return takes_half, xp.where(takes_half, narrowest, widest).astype(np.int32)
+    takes_half = excess > xp.where(odd_half, 2 * gap.min(-1), 0)
+    narrowest = xp.where(odd_half, gap.argmin(-1), -1).astype(np.int32)
+    return takes_half, xp.where(takes_half, narrowest, widest)

@@ -13,7 +13,7 @@ from modjax._core.lattices import catalogue, cells, density, frames, trellis
 from modjax._core.lattices.frames import Frame, Named
 from modjax._core.lattices.lattice import Lattice, batch_shape, frame_of, with_name
 from modjax._core.numerics import checks
-from modjax._core.numerics.dispatch import entry_point
+from modjax._core.numerics.dispatch import entry_point, running_in
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
 from modjax._core.numerics.types import AnyArray, ArrayLike
 
@@ -31,7 +31,17 @@ def _is_small(frame: Frame, x: AnyArray, *others: AnyArray, summed: bool = False
 
 def _entry(formula: Callable[..., cells.Answer]) -> Callable[..., cells.Answer]:
     small = functools.partial(_is_small, summed=formula is cells.logpdf)
-    return entry_point(small=small, samples=[1], own_axes=(0, 1))(formula)
+    entry = entry_point(small=small, samples=[1], own_axes=(0, 1))(formula)
+
+    def run(frame: Frame, x: AnyArray, *others: AnyArray) -> cells.Answer:
+        result, fault = entry(frame, x, *others)
+        may_be_numpy = isinstance(x, np.ndarray) and checks.is_local(fault)
+        if may_be_numpy and frames.UNFINISHED in np.asarray(fault):
+            with running_in("jax"):
+                return entry(frame, x, *others)
+        return result, fault
+
+    return run
 
 
 _nearest, _wrap, _coordinates = map(_entry, (cells.nearest, cells.wrap, cells.coordinates))
@@ -137,7 +147,8 @@ def encode(lattice: Lattice, digits: ArrayLike, ratio: ArrayLike) -> Array:
     x = (digits @ basis) mod (ratio · Λ)
 
     The code has log₂(ratio) bits in each dimension. Of the equally short points of a word on the
-    cell's boundary, the same one is always taken. So the words' mean is not quite zero.
+    cell's boundary, the same one is always taken, in any unit and precision. It may not be the one
+    that `wrap` takes. The words' mean is not quite zero.
 
     Args:
         lattice: The fine lattice Λ.

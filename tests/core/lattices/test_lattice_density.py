@@ -148,6 +148,12 @@ def test_the_density_at_any_sigma(name, dtype):
         assert_close(jax.jit(logpdf)(lattice_of(name), x, sigma), want)
 
 
+def test_a_logarithm_past_the_range_of_floats_is_minus_infinity():
+    for lattice in (named("A2"), Lattice(BASES["2"])):
+        assert logpdf(lattice, [0.1, 0.1], 1e-30) == -np.inf
+        assert_close(logpdf(lattice, [0, 0], 1e-30), -np.log(2 * np.pi * 1e-60))
+
+
 def test_one_dimension_is_the_wrapped_normal(dtype):
     x, sigma = np.linspace(-4, 4, 9)[:, None], np.geomspace(1e-4, 1e4, 17)
     for lattice in (named("Z1").scaled(2.5), Lattice([[-2.5]])):

@@ -56,8 +56,9 @@ def test_jax_settles_ties_as_numpy_does(name):
     """And so its stand-ins are held to the formulas, on ties and on other points."""
     lattice, rng = named(name), np.random.default_rng(2)
     n, step = lattice.dimension, {"BW16": 0.5**0.5, "Leech": 0.125**0.5}.get(name, 0.5)
-    x = np.vstack([step * rng.integers(-4, 5, (300, n)) / 2, points(n, 300)]).astype(np.float32)
-    digits = rng.integers(0, 6, (600, n))
+    ties = [step * rng.integers(-4, 5, (300, n)) / parts for parts in (2, 3)]
+    x = np.vstack([*ties, points(n, 100)]).astype(np.float32)
+    digits = rng.integers(0, 6, x.shape)
     with running_in("numpy"):
         want = coordinates(lattice, x), encode(lattice, digits, 6)
     got = jax.jit(lambda *x: (coordinates(lattice, x[0]), encode(lattice, x[1], 6)))(x, digits)
@@ -95,6 +96,14 @@ def test_a_skewed_basis_of_rounded_numbers_means_the_lattice_of_those_numbers():
     least = oracle.least_squares(given, x)
     assert_close(squares(wrap(Lattice(given), x)), least)
     assert_close(squares(jax.jit(wrap)(Lattice(given), x)), least)
+
+
+def test_rounding_that_changes_the_lattice_gets_a_warning():
+    given = oracle.skewed(np.random.default_rng(0).normal(size=(4, 4)), 1000)
+    with pytest.warns(UserWarning, match="rounding it to float32 has moved"):
+        Lattice(given)
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(Lattice(given).basis, given)
 
 
 def test_the_largest_dimension():
@@ -165,6 +174,11 @@ def test_a_search_that_cannot_finish_says_so(count):
     assert np.isnan(got[0]).all() and not got[1:].any()
 
 
+def test_jax_finishes_a_search_that_is_too_long_for_numpy():
+    with mock.patch.object(enumeration, "MOST_STEPS_IN_NUMPY", 5):
+        assert nearest(Lattice(np.eye(5)), np.full(5, 0.5)).tolist() == [1] * 5
+
+
 @pytest.mark.parametrize("ratio", [1, 2, 3, 4])
 @pytest.mark.parametrize("name", ["Z2", "A2", "D4", "skewed"])
 def test_a_voronoi_code_has_every_word_once_and_as_short_as_can_be(name, ratio, dtype):
@@ -176,6 +190,14 @@ def test_a_voronoi_code_has_every_word_once_and_as_short_as_can_be(name, ratio, 
     np.testing.assert_array_equal(decode(lattice, words, ratio), digits)
     basis, some = true_basis(lattice), slice(None, None, 1 + len(digits) // 16)
     assert_close(squares(words[some]), oracle.least_squares(ratio * basis, digits[some] @ basis))
+
+
+@pytest.mark.parametrize("name", ["A2", "E8", "Leech"])
+def test_a_boundary_word_is_the_same_in_any_unit_and_precision(name):
+    digits = np.random.default_rng(4).integers(0, 3, (60, named(name).dimension))
+    with jax.enable_x64(True):
+        want = np.asarray(encode(named(name), digits, 3))
+    assert_close(encode(named(name).scaled(0.37), digits, 3), 0.37 * want)
 
 
 @pytest.mark.parametrize("name", ["E8", "BW16", "Leech", None])
