@@ -47,9 +47,29 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+NUMERICAL = Path(__file__).parent / "core"
+
+
 def pytest_itemcollected(item):
-    if item.path.is_relative_to(Path(__file__).parent / "core"):
+    if item.path.is_relative_to(NUMERICAL):
         item.add_marker("numerical")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """A run of the numerical tests alone need not import the others, and PyTorch with them."""
+    if config.option.markexpr == "numerical" and not collection_path.is_relative_to(NUMERICAL):
+        return collection_path.is_file() or None
+    return None
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector would search the modules again and again.
+
+
+def pytest_sessionfinish():
+    """One search finds any file that was left open. pytest and Python would make several more."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

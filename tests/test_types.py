@@ -1,10 +1,9 @@
 """What a type checker tells a user."""
 
-import importlib.util
-import os
 import re
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 from helpers import ROOT
@@ -34,28 +33,46 @@ mj.bit_error_probability(link, "estimated")  # wrong
 mj.simulate(link, 1e6, method="exact")  # wrong
 """
 TORCH = """
+from typing import assert_type
 import torch
+import modjax as mj
 import modjax.torch as mt
 
-tensors = mt.pam(4, 8.0, torch.tensor(0.5))
-assert_type(mt.bit_llrs(tensors, torch.zeros(3)), torch.Tensor)
-mt.llr(tensors, None)  # wrong
-mt.llr(link, torch.zeros(3))  # wrong
+module = mt.LearnableLink(mt.Link([-1, 2], delta=8, sigma=torch.ones(())), learn=("sigma",))
+link = assert_type(module(), mt.Link)
+indices, y = mt.sample(torch.Generator(), link, torch.Size([3]))
+assert_type(mt.bit_llrs(mt.pam(4, 8.0, torch.tensor(0.5)), torch.zeros(3)), torch.Tensor)
+assert_type(mt.llr(link.replace(sigma=0.5), y), torch.Tensor)
+assert_type(mt.wrapped_normal.pdf(y, 5, 1.0), torch.Tensor)
+assert_type(mt.optimize_symbols(link).link.symbols, torch.Tensor)
+assert_type(mt.decision_regions(link).start, torch.Tensor)
+assert_type(mt.expectation(lambda _, y: y.cos(), link), torch.Tensor)
+square = mt.qam(16, 8.0, 0.5).replace(symbols=[1j, -1, 1.5])
+precoder = mt.thp.design([[1j, 0.5]], ordering="best")
+assert_type(precoder.gains, torch.Tensor)
+assert_type(mt.thp.encode(precoder, mt.gaussian_noise(0, 1, dtype=complex), 4), torch.Tensor)
+assert_type(mt.precode([1j], mt.thp.design_filters(y, 20, 8).feedback, 4, y), torch.Tensor)
+mt.thp.design([[1.0]], ordering="worst")  # wrong
+mt.thp.encode(mt.thp.design_filters(y, 20, 8), y, 4)  # wrong
+mt.binary({"delta": 5}, 1.0)  # wrong
+mt.llr(link, None)  # wrong
+mt.llr(module, y)  # wrong
+mt.llr(mj.binary(5, 1), y)  # wrong
+mt.decide(link, y, "best")  # wrong
+mt.optimize_symbols(link).converge  # wrong
+mt.LearnableLink(link, learn=("noise",))  # wrong
 """
 
 
 @pytest.mark.slow
 def test_right_calls_pass_and_wrong_ones_are_found(tmp_path):
-    program = PROGRAM + TORCH * bool(importlib.util.find_spec("torch"))
-    (tmp_path / "user.py").write_text(program)
-    flags = ["--follow-imports=silent", f"--cache-dir={ROOT / '.mypy_cache/user'}"]
-    report = subprocess.run(
-        [sys.executable, "-m", "mypy", *flags, "user.py"],
-        cwd=tmp_path,
-        env=os.environ | {"MYPYPATH": str(ROOT)},
-        capture_output=True,
-        text=True,
-    ).stdout
-    found = {int(line) for line in re.findall(r"(?m)^user.py:(\d+): error", report)}
-    wrong = {n for n, line in enumerate(program.splitlines(), 1) if line.endswith("# wrong")}
-    assert found == wrong, report
+    programs = {"user_of_jax": PROGRAM} | ({"user_of_torch": TORCH} if find_spec("torch") else {})
+    for name, program in programs.items():
+        (tmp_path / f"{name}.py").write_text(program)
+    # With the project's own settings, mypy reuses what it has learnt of JAX and PyTorch.
+    command = [sys.executable, "-m", "mypy", *tmp_path.iterdir()]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    for name, program in programs.items():
+        found = {int(number) for number in re.findall(rf"{name}.py:(\d+): error:", report)}
+        lines = enumerate(program.splitlines(), 1)
+        assert found == {number for number, line in lines if line.endswith("# wrong")}, report
