@@ -3,12 +3,12 @@
 import numpy as np
 
 import modjax as mj
-from modjax._runs.kernels import blocks, counting, importance, qam_importance
+from modjax._runs.kernels import counting, importance, qam_importance
 from modjax._runs.kernels.prepared_links import PreparedLinks
 from modjax._runs.kernels.prepared_qam import PreparedQam
+from modjax._runs.studies import kernel_choice
 
 INDICES = np.arange(16)
-BOTH = ("map", "ml")
 
 
 def binary():
@@ -32,23 +32,31 @@ def psk():
     return PreparedLinks.of(mj.Link(np.exp(2j * np.pi * INDICES / 16), delta=[4.0], sigma=0.1))
 
 
+def counted(links):
+    return counting.prepare(links, ("map", "ml"), kernel_choice.KERNELS[links.form].modem)
+
+
+def learning(links, estimator):
+    return kernel_choice.KERNELS[links.form].learning(links, 1000, estimator)
+
+
 KERNELS = {
-    "binary": lambda: counting.prepare(binary(), BOTH),
-    "even": lambda: counting.prepare(even(), BOTH),
-    "bits": lambda: counting.prepare(even(INDICES ^ (INDICES >> 1)), BOTH),
-    "other labels": lambda: counting.prepare(even(INDICES), BOTH),
-    "table": lambda: counting.prepare(shaped(4), BOTH),
-    "long table": lambda: counting.prepare(shaped(64), BOTH),
-    "two-step": lambda: blocks.prepare(binary(), 1000, "two-step"),
-    "iterated": lambda: blocks.prepare(binary(), 1000, "iterated"),
-    "em": lambda: blocks.prepare(binary(), 1000, "em"),
-    "em, 64": lambda: blocks.prepare(shaped(64), 1000, "em"),
+    "binary": lambda: counted(binary()),
+    "even": lambda: counted(even()),
+    "bits": lambda: counted(even(INDICES ^ (INDICES >> 1))),
+    "other labels": lambda: counted(even(INDICES)),
+    "table": lambda: counted(shaped(4)),
+    "long table": lambda: counted(shaped(64)),
+    "two-step": lambda: learning(binary(), "two-step"),
+    "iterated": lambda: learning(binary(), "iterated"),
+    "em": lambda: learning(binary(), "em"),
+    "em, 64": lambda: learning(shaped(64), "em"),
     "importance": lambda: importance.prepare(binary(), "map")[:2],
     "importance, 64": lambda: importance.prepare(shaped(64), "map")[:2],
-    "qam": lambda: counting.prepare(square(4), BOTH),
-    "qam, bits": lambda: counting.prepare(square(4, INDICES), BOTH),
-    "4-qam, bits": lambda: counting.prepare(square(2, np.array([0, 1, 3, 2])), BOTH),
+    "qam": lambda: counted(square(4)),
+    "qam, bits": lambda: counted(square(4, INDICES)),
+    "4-qam, bits": lambda: counted(square(2, np.array([0, 1, 3, 2]))),
     "qam, importance": lambda: qam_importance.prepare(square(4, INDICES), "map")[:2],
-    "psk": lambda: counting.prepare(psk(), BOTH),
-    "em, qam": lambda: blocks.prepare(square(2), 1000, "em"),
+    "psk": lambda: counted(psk()),
+    "em, qam": lambda: learning(square(2), "em"),
 }
