@@ -23,9 +23,9 @@ from jax import Array
 
 import modjax as mj
 from modjax._core.numerics.arrays import cast
+from modjax._core.numerics.compiler_options import cpu_options
 from modjax._core.numerics.complex_parts import is_complex, joined
 from modjax._core.numerics.types import AnyArray
-from modjax._runs.engine.jax_on_host import cpu_options
 from modjax.torch._jax_helpers import HELPERS
 
 Node = tuple[Any, ...]

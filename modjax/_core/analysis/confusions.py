@@ -15,6 +15,11 @@ def log_crossovers(link: Link, split: Split, receiver: Link | None = None) -> Ar
 
     Each is the probability that the noise reaches the other symbol's arc.
     """
+    return log_arc_probability(*crossover_arcs(link, split, receiver))
+
+
+def crossover_arcs(link: Link, split: Split, receiver: Link | None = None) -> list[Array]:
+    """The arguments of `log_arc_probability` for the other symbol's arc, seen from each symbol."""
     xp, delta = namespace(link, split), link.delta[None]
     start = split.gaps / 2 + split.shifts * delta
     stop = (split.shifts * delta - split.gaps / 2)[::-1]
@@ -23,7 +28,7 @@ def log_crossovers(link: Link, split: Split, receiver: Link | None = None) -> Ar
             offset(receiver.symbols, link.symbols, link.delta[..., None]), -1, 0
         )
         start, stop = start + misplaced, stop + misplaced
-    return log_arc_probability(start, stop, split.share * delta, delta, link.sigma[None])
+    return [start, stop, split.share * delta, delta, link.sigma[None]]
 
 
 def log_ml_error(link: Link) -> Array:
@@ -35,8 +40,13 @@ def log_ml_error(link: Link) -> Array:
 
 def log_arc_masses(link: Link, receiver: Link, arcs: Envelope, sent: Array) -> Array:
     """ln P(y falls on each of the receiver's arcs), from `sent` (symbols, links) to (..., arcs)."""
+    return log_arc_probability(*region_arcs(link, receiver, arcs, sent))
+
+
+def region_arcs(link: Link, receiver: Link, arcs: Envelope, sent: Array) -> list[Array]:
+    """The arguments of `log_arc_probability` for the receiver's arcs, seen from those symbols."""
     anchor, distance = arc_starts(receiver, arcs)
     delta, sigma = link.delta[None, :, None], link.sigma[None, :, None]
     start = offset(anchor[None], sent[..., None], delta) + distance[None]
     stop = pick(start, arcs.following[None])
-    return log_arc_probability(start, stop, arcs.share[None] * delta, delta, sigma)
+    return [start, stop, arcs.share[None] * delta, delta, sigma]

@@ -1,49 +1,34 @@
 """Exact symbol and bit error probabilities of real links."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
-import jax
 from jax import Array
 
 from modjax._core.analysis.confusions import log_arc_masses, log_crossovers
-from modjax._core.detection.crossings import Split, split_circle
+from modjax._core.analysis.error_slopes import least_error_and_slopes
+from modjax._core.detection.crossings import split_circle
 from modjax._core.detection.likelihoods import log_odds
-from modjax._core.detection.regions import Envelope, envelope
-from modjax._core.detection.rules import PRIORS
+from modjax._core.detection.regions import envelope
+from modjax._core.detection.rules import PRIORS, is_map
 from modjax._core.link.labels import label_bits
 from modjax._core.link.link import Link
-from modjax._core.numerics.libraries import custom_jvp, map_in_slices, namespace, stop_gradient
+from modjax._core.link.mismatch import for_each_link
+from modjax._core.numerics.libraries import in_jax, map_in_slices, namespace, stop_gradient
 from modjax._core.numerics.logspace import weighted_sum
+from modjax._core.numerics.slopes import with_slopes
 from modjax._core.numerics.types import FixedRule
 
-
-def error_rate(
-    link: Link,
-    receiver: Link | None,
-    rule: FixedRule,
-    labels: Array | None = None,
-    log: bool = True,
-) -> Array:
-    """Pe, or with `labels` the bit error rate, for links along one axis. `log` gives its ln."""
-    if link.order == 2:
-        return binary_error_rate(link, receiver, rule, log)
-    return m_ary_error_rate(link, receiver, rule, labels, log)
+FEW_PAIRS = 2**13
+"""NumPy finds the error rates of a batch with up to this many pairs of symbols."""
 
 
 def binary_error_rate(link: Link, receiver: Link | None, rule: FixedRule, log: bool) -> Array:
-    """The paper's Pe = π0 P(decide 1 | 0 sent) + π1 P(decide 0 | 1 sent)."""
+    """The paper's Pe = π0 P(decide 1 | 0 sent) + π1 P(decide 0 | 1 sent). `log` gives its ln."""
     assumed = receiver or link
     priors = PRIORS[rule](assumed)
     odds = None if priors is None else log_odds(priors)
-    gaps, *edges = split_circle(assumed.symbols, assumed.delta, assumed.sigma, odds)
-
-    def rate(parameters: tuple[Link, Array], edges: list[Array]) -> Array:
-        link, gaps = parameters
-        return _average(log_crossovers(link, Split(gaps, *edges), receiver), link.priors, log)
-
-    is_best = receiver is None and priors is link.priors
-    return at_minimum(rate, (link, gaps), edges) if is_best else rate((link, gaps), edges)
+    split = split_circle(assumed.symbols, assumed.delta, assumed.sigma, odds)
+    return _average(log_crossovers(link, split, receiver), link.priors, log)
 
 
 def m_ary_error_rate(
@@ -52,18 +37,42 @@ def m_ary_error_rate(
     """Σᵢ πᵢ Σ P(y falls on an arc | i sent) · cost(i, the symbol that is decided on that arc)."""
     arcs = envelope(receiver or link, rule)
 
-    def rate(link: Link, arcs: Envelope) -> Array:
-        def given(rows: tuple[Array, Array]) -> Array:
-            sent, costs = rows
-            masses = log_arc_masses(link, receiver or link, arcs, sent)
-            return weighted_sum(masses, costs[:, arcs.owner], -1).log()
+    def log_miss(rows: tuple[Array, Array]) -> Array:
+        sent, costs = rows
+        masses = log_arc_masses(link, receiver or link, arcs, sent)
+        return weighted_sum(masses, costs[:, arcs.owner], -1).log()
 
-        costs = _costs(link, labels)
-        misses = map_in_slices(given, (link.symbols.T, costs), arcs.owner.size)
-        return _average(misses, link.priors, log)
+    misses = map_in_slices(log_miss, (link.symbols.T, _costs(link, labels)), arcs.owner.size)
+    return _average(misses, link.priors, log)
 
-    is_best = receiver is None and labels is None and PRIORS[rule](link) is link.priors
-    return at_minimum(rate, link, arcs) if is_best else rate(link, arcs)
+
+def error_rate(
+    link: Link, receiver: Link | None, rule: FixedRule, labels: Array | None, log: bool
+) -> Array:
+    """Pe, or with `labels` the bit error rate, for a batch of any shape."""
+    if in_jax(link) and is_least(link, receiver, rule, labels):
+        return least_error(link, log)
+    return _for_any_batch(link, receiver, rule, labels, log)
+
+
+def is_least(link: Link, receiver: Link | None, rule: FixedRule, labels: Array | None) -> bool:
+    """Whether the rate is the one that MAP minimises, whose gradient has a closed form."""
+    return receiver is None and (labels is None or link.order == 2) and is_map(rule, link)
+
+
+least_error = with_slopes(
+    lambda link, log: _for_any_batch(link, None, "map", None, log),
+    least_error_and_slopes,
+    small=lambda link, *_: link.symbols.size * link.order <= FEW_PAIRS,
+)
+"""Pe of the MAP rule, or with `log` its ln."""
+
+
+def _for_any_batch(
+    link: Link, receiver: Link | None, rule: FixedRule, labels: Array | None, log: bool
+) -> Array:
+    rate = binary_error_rate if link.order == 2 else partial(m_ary_error_rate, labels=labels)
+    return for_each_link(partial(rate, rule=rule, log=log), link, receiver, link.order**2)
 
 
 def _costs(link: Link, labels: Array | None) -> Array:
@@ -78,23 +87,6 @@ def _average(logs: Array, priors: Array, log: bool) -> Array:
     """Σᵢ πᵢ exp(logs[i]). Priors need only sum to about 1, and the result must not inherit that."""
     total = weighted_sum(logs, (priors / priors.sum(-1, keepdims=True)).T, 0)
     return total.log() if log else total.value()
-
-
-def _with_edges_held(rate: Callable[[Any, Any], Array], primals: Any, tangents: Any) -> Any:
-    parameters, edges = primals
-    _, tangent = jax.jvp(lambda moved: rate(moved, edges), (parameters,), (tangents[0],))
-    return at_minimum(rate, parameters, edges), tangent
-
-
-@custom_jvp(_with_edges_held, 0)
-def at_minimum(rate: Callable[[Any, Any], Array], parameters: Any, edges: Any) -> Array:
-    """`rate(parameters, edges)`, for the edges that minimise it.
-
-    By the envelope theorem, their motion adds nothing to the first derivative. Leaving it out
-    matters for a nearly useless channel, whose edges move fast enough to magnify rounding errors
-    without bound. Higher derivatives still follow the edges.
-    """
-    return rate(parameters, edges)
 
 
 def log_guessing_error(priors: Array) -> Array:

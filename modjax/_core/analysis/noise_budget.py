@@ -8,11 +8,10 @@ from typing import NamedTuple
 from jax import Array
 
 from modjax._core.analysis.error_rates import error_rate, log_guessing_error
-from modjax._core.detection.rules import PRIORS
+from modjax._core.detection.rules import is_map
 from modjax._core.link.batches import aligned, rescaled, scaled
 from modjax._core.link.field_checks import broadcast_fields
 from modjax._core.link.link import Link, assemble, is_valid
-from modjax._core.link.mismatch import for_each_link
 from modjax._core.numerics import checks
 from modjax._core.numerics.libraries import namespace, stop_gradient, while_loop
 from modjax._core.numerics.roots import as_root
@@ -47,7 +46,7 @@ def required_sigma(link: Link, log_pe: Array, rule: FixedRule) -> Array:
     start = xp.full(shape, -math.log(4 * link.order), log_pe.dtype)
     found = _secant_search(lambda x: excess(x, fixed), start, fixed)
     reached = valid & (xp.abs(found.value) < math.sqrt(xp.finfo(log_pe.dtype).eps))
-    if PRIORS[rule](link) is link.priors:
+    if is_map(rule, link):
         reached = reached & (log_pe < log_guessing_error(link.priors))
     return checks.nan_unless(reached, link.delta * xp.exp(as_root(excess, found.guess, problem)))
 
@@ -57,8 +56,7 @@ def _excess(rule: FixedRule, log_ratio: Array, problem: tuple[Link, Array]) -> A
     xp, (link, log_pe) = namespace(log_ratio, problem), problem
     fields = link.symbols, link.priors, link.delta, link.delta * xp.exp(log_ratio)
     noisy = assemble(*broadcast_fields(*fields, log_ratio.shape))
-    rate = functools.partial(error_rate, rule=rule)
-    return xp.log(log_pe / for_each_link(rate, noisy, None, link.order**2))
+    return xp.log(log_pe / error_rate(noisy, None, rule, None, True))
 
 
 class _Search(NamedTuple):

@@ -6,31 +6,43 @@ at most once, at the midpoint plus a shift. Equal priors give a shift of zero (L
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
-from modjax._core.numerics.libraries import namespace, stop_gradient, traced_once, while_loop
+from modjax._core.numerics.libraries import (
+    namespace,
+    stop_gradient,
+    traced_once,
+    while_loop,
+)
 from modjax._core.numerics.roots import as_root
+from modjax._core.numerics.stand_ins import replaceable
 from modjax._core.wrapped import density
 from modjax._core.wrapped.circle import forward_gap
 
 _MAX_STEPS = 60
 
 
-@traced_once
-def _lead(shift: Array, gap: Array, sigma: Array) -> tuple[Array, Array]:
-    """ln of the second density over the first, and its slope in the shift, for Δ = 1.
-
-    The lead is odd, and concave between 0 and ½.
-    """
-    xp = namespace(shift, gap, sigma)
-    one = xp.ones((), shift.dtype)
+def _offsets(shift: Array, gap: Array) -> tuple[Array, Array, Array]:
+    """From the second symbol and from the first, for Δ = 1; and their difference, unrounded."""
     d0, d1 = shift - gap / 2, shift + gap / 2
-    turns0, turns1 = xp.rint(stop_gradient(d0)), xp.rint(stop_gradient(d1))
-    d0, d1, difference = d0 - turns0, d1 - turns1, gap + (turns0 - turns1)
+    turns0, turns1 = (namespace(d).rint(stop_gradient(d)) for d in (d0, d1))
+    return d0 - turns0, d1 - turns1, gap + (turns0 - turns1)
+
+
+@traced_once
+def _lead(shift: Array, gap: Array, sigma: Array) -> Array:
+    """ln of the second density over the first, for Δ = 1. It is odd, and concave from 0 to ½."""
+    d0, d1, difference = _offsets(shift, gap)
+    return density.log_density_ratio(d0, d1, difference, d0 + d1, np.ones((), d0.dtype), sigma)
+
+
+def _lead_slope(shift: Array, gap: Array, sigma: Array) -> Array:
+    xp, (d0, d1, difference) = namespace(shift, gap, sigma), _offsets(shift, gap)
+    one = np.ones((), d0.dtype)
     narrow, image_sigma, _ = density.regimes(one, sigma)
     further = density.further_score(d0, one, sigma) - density.further_score(d1, one, sigma)
-    slope = xp.where(narrow, (difference / image_sigma) / image_sigma, 0.0) + further
-    return density.log_density_ratio(d0, d1, difference, d0 + d1, one, sigma), slope
+    return xp.where(narrow, (difference / image_sigma) / image_sigma, 0.0) + further
 
 
 def _in_turns(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> list[Array]:
@@ -44,6 +56,7 @@ def _in_turns(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> list[A
     return xp.broadcast_arrays(gap, xp.where(sigma < least, least, sigma), log_odds)
 
 
+@traced_once
 def find_shift(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> tuple[Array, Array]:
     """The shift in units of Δ, without derivatives, and whether the densities cross there.
 
@@ -52,25 +65,27 @@ def find_shift(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> tuple
     """
     xp = namespace(gap, delta, sigma, log_odds)
     gap, sigma, log_odds = _in_turns(*stop_gradient((gap, delta, sigma, log_odds)))
-    target, eps = xp.abs(log_odds), float(xp.finfo(gap.dtype).eps)
-
-    def newton_step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        shift, searching, steps = state
-        lead, slope = _lead(shift, gap, sigma)
-        within_a_turn = (slope > 0) & (target - lead < slope)
-        step = xp.where(within_a_turn, (target - lead) / xp.where(slope > 0, slope, 1.0), 1.0)
-        step = xp.where(searching & (lead < target), step, 0.0)
-        shift = shift + step
-        return shift, (step > 4 * eps * (gap + shift)) & (shift < 0.5), steps + 1
-
+    problem = gap, sigma, xp.abs(log_odds)
     shift, _, _ = while_loop(
         lambda state: state[1].any() & (state[2] < _MAX_STEPS),
-        newton_step,
-        (xp.zeros_like(gap), target > 0, 0),
-        inputs=(gap, sigma, target),
+        lambda state: (*newton_step(*state[:2], problem), state[2] + 1),
+        (xp.zeros_like(gap), problem[2] > 0, 0),
+        inputs=problem,
     )
     found = shift < 0.5
     return xp.where(found, xp.sign(log_odds) * shift, 0.0), found
+
+
+@replaceable
+def newton_step(shift: Array, searching: Array, problem: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The next shift toward a lead of `target`, and whether to go on."""
+    xp, (gap, sigma, target) = namespace(shift, problem), problem
+    lead, slope = _lead(shift, gap, sigma), _lead_slope(shift, gap, sigma)
+    within_a_turn = (slope > 0) & (target - lead < slope)
+    step = xp.where(within_a_turn, (target - lead) / xp.where(slope > 0, slope, 1.0), 1.0)
+    step = xp.where(searching & (lead < target), step, 0.0)
+    shift, eps = shift + step, float(xp.finfo(gap.dtype).eps)
+    return shift, (step > 4 * eps * (gap + shift)) & (shift < 0.5)
 
 
 def differentiable_shift(
@@ -85,7 +100,7 @@ def differentiable_shift(
 
 def _lead_less_odds(shift: Array, problem: list[Array]) -> Array:
     gap, sigma, log_odds = problem
-    return _lead(shift, gap, sigma)[0] - log_odds
+    return _lead(shift, gap, sigma) - log_odds
 
 
 class Split(NamedTuple):
@@ -104,13 +119,13 @@ def split_circle(symbols: Array, delta: Array, sigma: Array, log_odds: Array | N
     xp = namespace(symbols, delta, sigma, log_odds)
     pair = xp.moveaxis(symbols, -1, 0)
     gaps = forward_gap(pair, pair[::-1], delta[None])
-    crosses = (gaps > 0).all(0)
+    crosses = (gaps[0] > 0) & (gaps[1] > 0)
     if log_odds is None:
         shifts, second_wins = xp.zeros_like(gaps), xp.zeros_like(crosses)
     else:
         problem = (gaps, delta[None], sigma[None], xp.stack([log_odds, -log_odds]))
         shifts, found = find_shift(*problem)
-        crosses = crosses & found.all(0) & (xp.abs(shifts[1] - shifts[0]) < 0.5)
+        crosses = crosses & found[0] & found[1] & (xp.abs(shifts[1] - shifts[0]) < 0.5)
         shifts, second_wins = differentiable_shift(shifts, crosses[None], *problem), log_odds < 0
     alone = xp.stack([second_wins, ~second_wins]).astype(gaps.dtype)
     share = xp.where(crosses[None], stop_gradient(0.5 + (shifts[::-1] - shifts)), alone)

@@ -24,11 +24,15 @@ Decisions, regions, error rates and the simulator all know a rule by this table 
 """
 
 
+def is_map(rule: FixedRule, link: Link) -> bool:
+    return PRIORS[rule](link) is link.priors
+
+
 def assumed_by(rule: FixedRule, link: Link) -> Link:
     """The link for which the rule is MAP. It is bad wherever `link` is."""
-    priors = PRIORS[rule](link)
-    if priors is link.priors:
+    if is_map(rule, link):
         return link
+    priors = PRIORS[rule](link)
     priors = with_equal_priors(link).priors if priors is None else priors
     return with_priors(link, nan_unless(is_valid(link)[..., None], priors))
 

@@ -28,8 +28,10 @@ class Circle(Form):
         pass
 
     def error_rate(self, rule: FixedRule, labels: Array | None, log: bool) -> Array:
-        rate = partial(error_rates.error_rate, rule=rule, labels=labels, log=log)
-        return for_each_link(rate, self.link, self.receiver, self.link.order**2)
+        return error_rates.error_rate(self.link, self.receiver, rule, labels, log)
+
+    def has_slopes(self, rule: FixedRule) -> bool:
+        return error_rates.is_least(self.link, self.receiver, rule, None)
 
     def required_sigma(self, log_pe: Array, rule: FixedRule) -> Array:
         return noise_budget.required_sigma(self.link, log_pe, rule)

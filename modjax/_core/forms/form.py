@@ -59,6 +59,10 @@ class Form:
     def error_rate(self, rule: FixedRule, labels: Array | None, log: bool) -> Array:
         raise NotImplementedError
 
+    def has_slopes(self, rule: FixedRule) -> bool:
+        """Whether the symbol error rate is `least_error`, whose gradient has a closed form."""
+        return False
+
     def required_sigma(self, log_pe: Array, rule: FixedRule) -> Array:
         raise NotImplementedError
 

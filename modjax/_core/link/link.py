@@ -83,6 +83,7 @@ class Link:
             )
         axes = common_axes(**_axes_of(symbols=symbols, priors=priors, delta=delta, sigma=sigma))
         vars(self).update(vars(approved(checked_fields(symbols, priors, delta, sigma), axes)))
+        note_priors(self, priors)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -176,7 +177,7 @@ class Link:
         return describe(self._fields())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_axes"}
+        return {name: value for name, value in vars(self).items() if name not in ("_axes", "_even")}
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS}
@@ -199,6 +200,18 @@ def approved(fields: Iterable[Array], axes: Axes = ()) -> Link:
     link = assemble(*fields)
     vars(link)["_checked"] = True
     return labelled(link, axes)
+
+
+def note_priors(link: Link, given: ArrayLike | None) -> Link:
+    """Note whether a new link's priors are certainly equal, which a tracer could not tell later."""
+    priors = np.ones(1) if given is None else checks.as_array("priors", given)
+    if checks.is_local(priors) and 0 < priors.size <= MAX_ORDER:
+        vars(link)["_even"] = len(np.unique(np.asarray(priors))) == 1
+    return link
+
+
+def has_equal_priors(link: Link) -> bool:
+    return vars(link).get("_even", False)
 
 
 def _marked(link: Link, axis: Link | None = None) -> Link:

@@ -1,6 +1,7 @@
 """A link beside its receiver: the link that a mismatched receiver takes to be the true one."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -22,6 +23,8 @@ from modjax._core.numerics import checks
 from modjax._core.numerics.complex_parts import is_complex
 from modjax._core.numerics.labelled_axes import common_axes
 from modjax._core.numerics.libraries import map_in_slices
+
+_Tree = TypeVar("_Tree")
 
 
 def checked_pair(link: Link, receiver: Link | None) -> tuple[Link, Link | None]:
@@ -55,9 +58,9 @@ def _widened(link: Link, shape: tuple[int, ...]) -> Link:
 
 
 def for_each_link(
-    formula: Callable[[Link, Link | None], Array], link: Link, receiver: Link | None, cost: int
-) -> Array:
-    """A number for each link of any batch, or NaN for a bad one.
+    formula: Callable[[Link, Link | None], _Tree], link: Link, receiver: Link | None, cost: int
+) -> _Tree:
+    """A result for each link of any batch, or NaN for a bad one.
 
     The formula gets links along one axis, in the unit of `rescaled`. Each weighs `cost` terms.
     """
@@ -66,8 +69,14 @@ def for_each_link(
         valid = valid & is_valid(receiver) & _same_delta(receiver.delta, link.delta)
         receiver = scaled(flattened(receiver), scale)
         receiver = assemble(receiver.symbols, receiver.priors, flat.delta, receiver.sigma)
-    values = map_in_slices(lambda pair: formula(*pair), (flat, receiver), cost)
-    return checks.nan_unless(valid, values.reshape(link.shape))
+
+    def finished(x: Array) -> Array:
+        x = checks.nan_unless(valid.reshape(len(x), *[1] * (x.ndim - 1)), x)
+        return x.reshape(link.shape + x.shape[1:])
+
+    return jax.tree.map(
+        finished, map_in_slices(lambda pair: formula(*pair), (flat, receiver), cost)
+    )
 
 
 def _same_delta(assumed: Array, true: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import SingleDeviceSharding
 
+from modjax._core.numerics.compiler_options import cpu_options
 from modjax._core.numerics.libraries import in_jax
 from modjax._core.numerics.meshes import varying_like, with_automatic_axes
 
@@ -24,6 +25,7 @@ _afresh = jax.make_user_context(None)
 def entry_point(
     *static: int,
     small: Callable[..., bool] | None = None,
+    brief: Callable[..., bool] | None = None,
     samples: Sequence[int] = (),
     batch_last: bool = False,
     own_axes: Sequence[int] | None = (),
@@ -37,6 +39,7 @@ def entry_point(
         static: The places of the arguments that hold no arrays.
         small: Says of the arguments whether a hundred calls in NumPy take less time than compiling
             does. Without it, JAX runs every call.
+        brief: Says the same of a formula that needs JAX, and of a program that is not optimised.
         samples: The places of the arguments that hold samples.
         batch_last: Whether the arguments' batch ends the shape of each result, or else begins it.
             On an explicit mesh, results are split as that batch is.
@@ -51,15 +54,19 @@ def entry_point(
             arrays = [None if n in fixed else x for n, x in enumerate(arguments)]
             return lambda *arrays: formula(*map(fixed.get, range(len(arrays)), arrays)), arrays
 
-        @functools.partial(jax.jit, static_argnums=static)
         @functools.wraps(formula)
-        def compiled(*arguments: Any) -> _Tree:
+        def for_jax(*arguments: Any) -> _Tree:
             function, arrays = given(arguments)
             arrays = jax.tree.map(jnp.asarray, arrays)  # With jit disabled, NumPy's get this far.
             arrays = varying_like(arrays, arrays)
             if own_axes is None:
                 return function(*arrays)
             return with_automatic_axes(function, *arrays, batch_last=batch_last, own_axes=own_axes)
+
+        @functools.cache
+        def compiled(hastily: bool) -> Callable[..., _Tree]:
+            options = cpu_options(0) if hastily else None
+            return jax.jit(for_jax, static_argnums=static, compiler_options=options)
 
         @functools.wraps(formula)
         def run(*arguments: Any) -> _Tree:
@@ -70,7 +77,10 @@ def entry_point(
                 if suits and is_on_one_device(arrays):
                     return to_device(in_numpy(function, *arrays), like=arrays)
             with _afresh(None):
-                return compiled(*arguments)
+                if brief and brief(*arguments) and _is_on_cpu(given(arguments)[1]):
+                    with jax.core.eval_context():  # Only an outermost jit takes options.
+                        return compiled(True)(*arguments)
+                return compiled(False)(*arguments)
 
         return run
 
@@ -122,6 +132,10 @@ def is_on_one_device(tree: Any) -> bool:
         and len({x.sharding for x in arrays if x.committed}) <= 1
         and jax.sharding.get_abstract_mesh().empty
     )
+
+
+def _is_on_cpu(tree: Any) -> bool:
+    return is_on_one_device(tree) and jax.default_backend() == "cpu"
 
 
 def in_numpy(formula: Callable[..., _Tree], *arrays: Any) -> _Tree:

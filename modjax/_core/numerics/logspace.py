@@ -1,10 +1,17 @@
 """Sums of probabilities held as logarithms, safe to differentiate at zero and in far tails."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from modjax._core.numerics.libraries import namespace, places, stop_gradient, traced_once
+from modjax._core.numerics.libraries import (
+    custom_jvp,
+    namespace,
+    places,
+    stop_gradient,
+    traced_once,
+)
 
 
 def safe_log(p: Array) -> Array:
@@ -26,20 +33,49 @@ class Scaled(NamedTuple):
         return namespace(self).exp(self.exponent) * self.mantissa
 
 
+def _terms_derivative(axis: int, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """Slopes are taken relative to that of the largest term.
+
+    This spares second derivatives a cancellation between the squares of huge slopes.
+    """
+    (_, weights), (slopes, _) = primals, tangents
+    xp, (exponent, factors) = namespace(primals), scaled_terms(*primals, axis)
+    shares = _shares(weights * factors, axis)
+    top = _is_largest(stop_gradient(shares), axis) & (shares > 0)
+    leading = xp.where(top, slopes, 0.0).sum(axis, keepdims=True)
+    excess = xp.where(top | ((weights <= 0) & (factors > math.exp(19))), 0.0, slopes - leading)
+    mean = (shares * excess).sum(axis, keepdims=True)
+    return (exponent, factors), (leading + mean, factors * (excess - mean))
+
+
+@custom_jvp(_terms_derivative, 2)
+def scaled_terms(logs: Array, weights: Array, axis: int) -> tuple[Array, Array]:
+    """exp(logs) as exp(exponent) · factors, where the largest of weights · factors is about 1."""
+    xp, log_weights = namespace(logs, weights), safe_log(weights)
+    exponent = (logs + log_weights).max(axis, keepdims=True)
+    exponent = xp.where(exponent > -xp.inf, exponent, 0.0)
+    # No weighted term exceeds the largest, but for rounding. Unweighted ones must not overflow.
+    excess, ceiling = logs - exponent, xp.where(weights > 0, 1 - log_weights, 20.0)
+    return exponent, xp.exp(xp.where(excess > ceiling, ceiling, excess))
+
+
+def _sum_derivative(axis: int, primals: Any, tangents: Any) -> tuple[Scaled, Scaled]:
+    """The exponent follows the logarithms, and the mantissa the weights."""
+    weights, (_, factors) = primals[1], scaled_terms(*primals, axis)
+    moves = _shares(weights * factors, axis) * tangents[0], factors * tangents[1]
+    return weighted_sum(*primals, axis), Scaled(*(move.sum(axis) for move in moves))
+
+
+@custom_jvp(_sum_derivative, 2)
 def weighted_sum(logs: Array, weights: Array, axis: int) -> Scaled:
     """Σ weights · exp(logs), where weights may be 0 and logs may be -inf."""
-    xp = namespace(logs, weights)
-    log_weights = safe_log(stop_gradient(weights))
-    top = _is_largest(stop_gradient(logs) + log_weights, axis)
-    # The largest term keeps its derivative. The others then differ from it by little, which
-    # spares second derivatives a cancellation between squares of huge slopes.
-    top_log = xp.where(top, logs, 0.0).sum(axis, keepdims=True)
-    top_log_weight = xp.where(top, log_weights, 0.0).sum(axis, keepdims=True)
-    excess = xp.where(top, 0.0, logs - top_log) - top_log_weight
-    # No weighted term exceeds the largest, but for rounding. Unweighted ones must not overflow.
-    ceiling = xp.where(weights > 0, 1 - log_weights, 20.0)
-    terms = weights * xp.exp(xp.where(excess > ceiling, ceiling, excess))
-    return Scaled((top_log + top_log_weight).squeeze(axis), terms.sum(axis))
+    exponent, factors = scaled_terms(logs, weights, axis)
+    return Scaled(exponent.squeeze(axis), (weights * factors).sum(axis))
+
+
+def _shares(terms: Array, axis: int) -> Array:
+    whole = terms.sum(axis, keepdims=True)
+    return terms / namespace(terms).where(whole > 0, whole, 1.0)
 
 
 @traced_once

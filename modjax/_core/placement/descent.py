@@ -6,16 +6,15 @@ slopes of ln Pe span many orders of magnitude, and at high SNR its minimum is al
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.analysis.error_rates import error_rate, log_guessing_error
-from modjax._core.link.link import Link, assemble, with_priors
-from modjax._core.link.mismatch import for_each_link
+from modjax._core.analysis.error_rates import log_guessing_error
+from modjax._core.analysis.error_slopes import least_error_and_slopes
+from modjax._core.link.link import Link, assemble, with_priors, with_symbols
 from modjax._core.numerics.meshes import varying_like
 
 _WARM_UP = 30
@@ -118,31 +117,24 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
         limited = at_power(chain, link.priors, jnp.where(power > 0, power, 1.0))
         return jnp.where(power[:, None] > 0, limited, free)
 
-    def objectives(log_gaps: Array, sigma: Array, priors: Array) -> tuple[Array, Array]:
-        both = assemble(jax.vmap(place)(log_gaps), priors, jnp.stack([link.delta] * 2), sigma)
-        values = for_each_link(partial(error_rate, rule="map"), both, None, link.order**2)
-        return values.sum(), values
-
     def step(state: _State) -> _State:
         eased, warming_up = _eased(link, span, state.clock)
         # Two copies of the problem: as it is, and with equal priors.
         levelled = with_priors(eased, _levelled(link.priors, 0.0))
         both = jax.tree.map(lambda *x: jnp.stack(x), eased, levelled)
-        ((true, equal), in_sigma), values = jax.grad(objectives, (0, 1), has_aux=True)(
-            jnp.stack([state.log_gaps] * 2), both.sigma, both.priors
-        )
+        symbols, pull_back = jax.vjp(place, state.log_gaps)
+        values, slopes = least_error_and_slopes(with_symbols(both, jnp.stack([symbols] * 2)), True)
         # Where MAP only guesses, ln Pe does not depend on the symbols or on σ at all. With equal
         # priors there is no such plateau, so that gradient leads off it.
         guesses = values >= log_guessing_error(both.priors) * (1 + 16 * eps)
-        flat = guesses[0] & ((in_sigma[0] == 0) | guesses[1])
-        log_pe, gradient = values[0], jnp.where(flat[:, None], equal, true)
+        flat = guesses[0] & ((slopes.sigma[0] == 0) | guesses[1])
+        log_pe, [gradient] = values[0], pull_back(jnp.where(flat[:, None], *slopes.symbols[::-1]))
 
         optimiser = state.optimiser.after(gradient, least=tolerance / 4)
         log_gaps = state.log_gaps - optimiser.move
         # Symbols that merge under a power limit would otherwise sink without end.
         log_gaps = jnp.maximum(log_gaps, log_gaps.max(-1, keepdims=True) + 2 * math.log(eps))
 
-        symbols = place(state.log_gaps)
         motion = jnp.where(levelled.priors > 0, jnp.abs(place(log_gaps) - symbols), 0.0)
         moved = motion.max(-1) > tolerance * span
         still = jnp.where(moved | warming_up, 0, state.still + 1)

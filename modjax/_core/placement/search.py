@@ -1,17 +1,14 @@
 """Where to put the symbols: least error first, then least power."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from modjax._core.analysis.error_rates import error_rate
 from modjax._core.link.batches import flattened
 from modjax._core.link.field_checks import broadcast_fields
 from modjax._core.link.link import Link, assemble, is_valid, with_priors, with_symbols
-from modjax._core.link.mismatch import for_each_link
 from modjax._core.numerics import checks
 from modjax._core.numerics.libraries import as_rounded, map_in_slices
 from modjax._core.numerics.logspace import weighted_sum
@@ -140,7 +137,8 @@ def _within_limit(link: Link, limit: Array, limited: Array, least_peak: Array) -
 
 def best_placement(
     key: Array, link: Link, max_power: Array | None, least_peak: Array, starts: int, max_steps: int
-) -> Placement:
+) -> tuple[Link, Array, Array, Array]:
+    """The fields of a `Placement`, but for `log_pe`."""
     if max_power is not None:
         shape = jnp.broadcast_shapes(link.shape, max_power.shape)
         link = assemble(*broadcast_fields(link.symbols, link.priors, link.delta, link.sigma, shape))
@@ -168,7 +166,4 @@ def best_placement(
     converged, is_flat, steps = (
         x.reshape(link.shape) for x in (found.converged, found.flat, found.steps)
     )
-    log_pe = for_each_link(
-        partial(error_rate, rule="map"), lax.stop_gradient(placed), None, link.order**2
-    )
-    return Placement(placed, converged & valid, is_flat & valid, log_pe, steps)
+    return placed, converged & valid, is_flat & valid, steps

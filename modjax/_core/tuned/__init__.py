@@ -4,6 +4,13 @@ Each names the formula that it stands in for, and a test holds it to that formul
 package registers them, unless the environment has MODJAX_TUNED=0.
 """
 
-from modjax._core.tuned import decisions, density, lattices, small_downlink, soft_outputs
+from modjax._core.tuned import (
+    decisions,
+    density,
+    lattices,
+    short_loops,
+    small_downlink,
+    soft_outputs,
+)
 
-__all__ = ["decisions", "density", "lattices", "small_downlink", "soft_outputs"]
+__all__ = ["decisions", "density", "lattices", "short_loops", "small_downlink", "soft_outputs"]

@@ -12,7 +12,7 @@ from modjax._core.link.field_checks import (
     require_priors,
     widened_priors,
 )
-from modjax._core.link.link import Link, approved, qam_of
+from modjax._core.link.link import Link, approved, note_priors, qam_of
 from modjax._core.link.qam_layout import MAX_QAM_ORDER
 from modjax._core.numerics import arrays, checks
 from modjax._core.numerics.dispatch import entry_point, is_light
@@ -108,7 +108,7 @@ def pam(order: int, delta: ArrayLike, sigma: ArrayLike, priors: ArrayLike | None
     checks.require_positive("sigma", sigma)
     require_priors(priors, order)
     shape = checks.common_shape(priors=priors.shape[:-1], delta=delta.shape, sigma=sigma.shape)
-    return approved(_pam(priors, delta, sigma, shape), axes)
+    return note_priors(approved(_pam(priors, delta, sigma, shape), axes), priors)
 
 
 @entry_point(3, small=is_light, own_axes=(1,))

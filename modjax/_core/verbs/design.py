@@ -3,11 +3,13 @@
 from jax import Array
 
 from modjax._core.analysis import noise_budget
+from modjax._core.analysis.error_rates import least_error
 from modjax._core.forms import Form, form_of
 from modjax._core.link.arguments import checked_with
 from modjax._core.link.link import Link, checked
 from modjax._core.numerics import checks
 from modjax._core.numerics.dispatch import broadcast_size, entry_point
+from modjax._core.numerics.libraries import stop_gradient
 from modjax._core.numerics.types import FIXED_RULES, POWERS, ArrayLike, FixedRule, Power
 from modjax._core.placement.search import Placement, best_placement
 
@@ -15,7 +17,9 @@ _snr_db = entry_point(small=lambda link: link.symbols.size <= 2**14)(noise_budge
 _sigma_at_snr = entry_point(small=lambda link, level: link.symbols.size + level.size <= 2**14)(
     noise_budget.sigma_at_snr
 )
-_best_placement = entry_point(4)(best_placement)
+_best_placement = entry_point(
+    4, brief=lambda _, link, __, ___, starts, ____: link.symbols.size * link.order * starts <= 2**7
+)(best_placement)
 
 
 def required_sigma(link: Link, log_pe: ArrayLike, rule: FixedRule = "map") -> Array:
@@ -116,4 +120,7 @@ def optimize_symbols(
     key = checks.seeded_key(seed)
     starts = checks.whole_number("starts", starts, 1, 10_000)
     max_steps = checks.whole_number("max_steps", max_steps, 1, 10**9)
-    return _best_placement(key, link, max_power, least_peak, starts, max_steps)
+    placed, converged, flat, steps = _best_placement(
+        key, link, max_power, least_peak, starts, max_steps
+    )
+    return Placement(placed, converged, flat, least_error(stop_gradient(placed), True), steps)

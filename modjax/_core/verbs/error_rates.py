@@ -2,11 +2,12 @@
 
 from jax import Array
 
+from modjax._core.analysis.error_rates import FEW_PAIRS, least_error
 from modjax._core.analysis.two_step_error import MAX_BLOCK, error_moments
 from modjax._core.forms import Form, form_of
 from modjax._core.link.arguments import require_binary
 from modjax._core.link.labels import checked_labels, is_permutation
-from modjax._core.link.link import Link, checked
+from modjax._core.link.link import Link, checked, has_equal_priors
 from modjax._core.link.mismatch import checked_pair, for_each_link
 from modjax._core.numerics import checks
 from modjax._core.numerics.dispatch import entry_point
@@ -104,7 +105,9 @@ def _symbol_rate(link: Link, rule: Rule, block: Number, receiver: Link | None, l
         require_binary(form.link, what, 'use "map" or "ml"')
         return _estimated_rate(form, block, log)
     form.require_exact_rates(*_NO_EXACT_RATE)
-    return _rate(form, rule, None, log)
+    if form.has_slopes(rule):
+        return least_error(form.link, log)
+    return _rate(form, _simplest(rule, form), None, log)
 
 
 def _bit_rate(
@@ -114,10 +117,16 @@ def _bit_rate(
     labels = checked_labels(labels, link.order)
     form = form_of(*checked_pair(link, receiver), labels)
     form.require_exact_rates(*_NO_EXACT_RATE)
-    return _rate(form, rule, labels, log)
+    return _rate(form, _simplest(rule, form), labels, log)
 
 
-@entry_point(1, 3, small=lambda form, *_: form.link.delta.size * form.compared**2 <= 2**13)
+def _simplest(rule: FixedRule, form: Form) -> FixedRule:
+    """With equal priors MAP is ML, whose edges need no search (Lemma 2)."""
+    assumed = form.computed.receiver or form.computed.link
+    return "ml" if rule == "map" and has_equal_priors(assumed) else rule
+
+
+@entry_point(1, 3, small=lambda form, *_: form.link.delta.size * form.compared**2 <= FEW_PAIRS)
 def _rate(form: Form, rule: FixedRule, labels: Array | None, log: bool) -> Array:
     rate = form.error_rate(rule, labels, log)
     return rate if labels is None else checks.nan_unless(is_permutation(labels), rate)

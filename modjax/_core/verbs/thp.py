@@ -208,7 +208,7 @@ def design(
 
     # A channel that is concrete is refused if need be, even inside the caller's jit.
     concrete = checks.is_local(H) and checks.is_local(snr_db)
-    with jax.ensure_compile_time_eval() if concrete else contextlib.nullcontext():
+    with jax.core.eval_context() if concrete else contextlib.nullcontext():
         precoder = _design(H, snr_db, best)
     _require_served(precoder, zero_forcing=snr_db is None)
     return precoder

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -35,10 +35,15 @@ def log_arc_probability(
     Each end is given modulo Δ, so that whichever is near the mean keeps its precision. `width`
     only has to tell an almost empty arc from an almost whole circle. Ranks must be equal.
     """
+    return _log_probability(*_centred_arc(start, stop, width, delta, sigma))
+
+
+def _centred_arc(
+    start: Array, stop: Array, width: Array, delta: Array, sigma: Array
+) -> list[Array]:
     xp = namespace(start, stop, width, delta, sigma)
     start, stop, width, *_ = xp.broadcast_arrays(start, stop, width, delta, sigma)
-    ends = centred(xp.stack([start, stop]), delta[None])
-    return _log_probability(ends, stop_gradient(width), delta, sigma)
+    return [centred(xp.stack([start, stop]), delta[None]), stop_gradient(width), delta, sigma]
 
 
 def log_probability_of_any_arc(
@@ -62,13 +67,29 @@ def log_probability_of_any_arc(
     return cases(short, by_quadrature, by_ends)
 
 
-def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+class Arc(NamedTuple):
+    """ln P of an arc, and its slopes in the start and stop (two rows), in Δ and in σ."""
+
+    log: Array
+    ends: Array
+    """Within Δ/2 of 0. The other slopes hold these still."""
+    in_ends: Array
+    in_delta: Array
+    in_sigma: Array
+
+
+def arc_with_slopes(start: Array, stop: Array, width: Array, delta: Array, sigma: Array) -> Arc:
+    """`log_arc_probability`, with its derivatives."""
+    return _with_slopes(*_centred_arc(start, stop, width, delta, sigma))
+
+
+@traced_once
+def _with_slopes(ends: Array, width: Array, delta: Array, sigma: Array) -> Arc:
     """dP = [f dx + σ f′ dσ - (x f + σ² f′) dΔ/Δ] between the ends.
 
     The second term is the heat equation, and the third says that P has no unit.
     """
-    (ends, width, delta, sigma), (d_ends, _, d_delta, d_sigma) = primals, tangents
-    xp = namespace(primals, tangents)
+    xp = namespace(ends, delta, sigma)
     nearest, mantissa, constant = _probability(ends, width, delta, sigma)
     value = _logarithm(nearest, mantissa, constant, width >= delta)
     delta, sigma, nearest = delta[None], sigma[None], nearest[None]
@@ -85,8 +106,13 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     further = sigma * density.further_score(ends, delta, sigma)
     in_sigma = further - xp.where(narrow, ends / image_sigma, 0.0)
     in_delta = -(sigma * further + xp.where(narrow, 0.0, ends)) / delta
-    change = share * (d_ends + in_sigma * d_sigma[None] + in_delta * d_delta[None])
-    return value, change[1] - change[0]
+    share = share * np.array([-1, 1], ends.dtype).reshape(2, *[1] * width.ndim)
+    return Arc(value, ends, share, total(share * in_delta), total(share * in_sigma))
+
+
+def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    arc, (ends, _, delta, sigma) = _with_slopes(*primals), tangents
+    return arc.log, (arc.in_ends * ends).sum(0) + arc.in_delta * delta + arc.in_sigma * sigma
 
 
 @custom_jvp(_derivative)
@@ -138,10 +164,9 @@ def _by_images(ends: Array, nearest: Array, delta: Array, sigma: Array) -> Array
 def _by_fourier_series(ends: Array, delta: Array, sigma: Array) -> Array:
     """[x/Δ + Σ ρ^(n²) sin(2πnx/Δ) / πn] between the ends."""
     xp, turns = namespace(ends, delta, sigma), ends / delta[None]
-    waves = total(
-        density.harmonic(n, delta, sigma)[None] / (math.pi * n) * xp.sin(2 * math.pi * n * turns)
-        for n in density.HARMONICS
-    )
+    n = np.array(density.HARMONICS, ends.dtype).reshape(-1, *[1] * ends.ndim)
+    decay = density.harmonic(n, delta[None, None], sigma[None, None])
+    waves = total(decay * xp.sin(2 * math.pi * n * turns[None]) / (math.pi * n))
     return (turns[1] - turns[0]) + (waves[1] - waves[0])
 
 

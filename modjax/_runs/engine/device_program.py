@@ -12,8 +12,9 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from modjax._core.draws.random_numbers import Stream, round_keys
+from modjax._core.numerics.compiler_options import cpu_options
 from modjax._runs.engine.devices import Plan, tile_units
-from modjax._runs.engine.jax_on_host import cpu_options, own_settings, while_compiling
+from modjax._runs.engine.jax_on_host import own_settings, while_compiling
 from modjax._runs.engine.kernel import Kernel, Tile
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from modjax._core.numerics.compiler_options import cpu_options
 from modjax._core.numerics.dispatch import in_numpy, running_in
 
 while_compiling: list[Callable[[], object]] = []
@@ -53,37 +54,6 @@ def on_host(function: Callable[..., Any], points: Any, *static: Any, cost: int =
 def _jitted(function: Callable[..., Any], statics: int) -> Callable[..., Any]:
     options = cpu_options(3) if jax.default_backend() == "cpu" else None
     return jax.jit(function, static_argnums=tuple(range(1, 1 + statics)), compiler_options=options)
-
-
-@functools.cache
-def cpu_options(level: int, library_fusions: bool = True, threads: bool = True) -> dict[str, Any]:
-    """Level 0 compiles soonest and level 3 runs fastest, whatever XLA_FLAGS says.
-
-    With `library_fusions`, XLA hands sums and the operations before them to a library. In XLA
-    0.10.2 that is quick for long sums, but gets some kinds wrong. With `threads`, an FFT hands its
-    work to XLA's other threads and waits, for ever if they all do the same.
-    """
-    options: dict[str, Any] = {
-        "xla_backend_optimization_level": level,
-        "xla_cpu_prefer_vector_width": 512,  # XLA leaves AVX-512 unused unless it is asked.
-        "xla_cpu_use_fusion_emitters": level > 0,
-    }
-    if not library_fusions:
-        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    if not threads:
-        options["xla_cpu_multi_thread_eigen"] = False
-    if _accepts(options):
-        return options
-    return {name: value for name, value in options.items() if _accepts({name: value})}
-
-
-def _accepts(options: dict[str, Any]) -> bool:
-    """Releases of XLA drop and rename their options."""
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def bucket(size: int) -> int:
