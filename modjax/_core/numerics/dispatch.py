@@ -77,7 +77,7 @@ def entry_point(
                 if suits and is_on_one_device(arrays):
                     return to_device(in_numpy(function, *arrays), like=arrays)
             with _afresh(None):
-                if brief and brief(*arguments) and _is_on_cpu(given(arguments)[1]):
+                if brief and brief(*arguments) and is_on_cpu(given(arguments)[1]):
                     with jax.core.eval_context():  # Only an outermost jit takes options.
                         return compiled(True)(*arguments)
                 return compiled(False)(*arguments)
@@ -109,7 +109,7 @@ def rearranged(function: Callable[..., _Tree], *arrays: Any) -> _Tree:
 
 @contextlib.contextmanager
 def running_in(library: Library) -> Iterator[None]:
-    """To compare the two libraries: give one of them every call that it can run, of any size."""
+    """Give one library every call that it can run, of any size."""
     token = _forced.set(library)
     try:
         yield
@@ -134,8 +134,12 @@ def is_on_one_device(tree: Any) -> bool:
     )
 
 
-def _is_on_cpu(tree: Any) -> bool:
-    return is_on_one_device(tree) and jax.default_backend() == "cpu"
+def is_on_cpu(tree: Any) -> bool:
+    """Whether a program on these arrays would run at once, on one CPU device."""
+    if not is_on_one_device(tree):
+        return False
+    platforms = {device.platform for x in _jax_arrays(tree) for device in x.devices()}
+    return platforms == {"cpu"}
 
 
 def in_numpy(formula: Callable[..., _Tree], *arrays: Any) -> _Tree:

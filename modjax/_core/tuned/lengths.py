@@ -1,16 +1,16 @@
 """Letting concrete calls with different numbers of samples share a few compiled programs."""
 
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from modjax._core.numerics import stand_ins
-from modjax._core.numerics.dispatch import is_on_one_device
+from modjax._core.numerics.dispatch import is_on_cpu, is_on_one_device
+from modjax._core.numerics.libraries import namespace
 from modjax._core.numerics.types import AnyArray
 
 
@@ -26,15 +26,22 @@ def with_padding(function: Callable[[AnyArray], Array], y: AnyArray, others: Any
     spare = padded_length(y.size) - y.size
     if not (stand_ins.TUNED and spare and is_on_one_device((y, others))):
         return function(y)
-    flat = _padded(y, spare) if isinstance(y, Array) else np.pad(y.ravel(), (0, spare))
-    return _cut(function(flat), y.size, y.shape)
+    result = function(_without_compiling(_padded, y, spare))
+    return _without_compiling(_cut, result, y.shape)
 
 
-@partial(jax.jit, static_argnums=1)
 def _padded(y: Array, spare: int) -> Array:
-    return jnp.pad(y.ravel(), (0, spare))
+    return namespace(y).pad(y.ravel(), (0, spare))
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _cut(result: Array, size: int, shape: tuple[int, ...]) -> Array:
-    return result[:size].reshape(*shape, *result.shape[1:])
+def _cut(result: Array, shape: tuple[int, ...]) -> Array:
+    return result[: math.prod(shape)].reshape(shape + result.shape[1:])
+
+
+def _without_compiling(change: Callable[[Any, Any], Array], x: AnyArray, size: Any) -> Array:
+    """NumPy does it, if the array is in the host's memory already."""
+    if not isinstance(x, Array):
+        return change(x, size)
+    if not is_on_cpu(x):
+        return jax.jit(change, static_argnums=1)(x, size)
+    return jax.device_put(change(np.asarray(x), size), x.sharding if x.committed else None)

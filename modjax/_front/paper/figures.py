@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from modjax._core.numerics.dispatch import running_in
 from modjax._core.numerics.types import RULES, FixedRule, HostArray
 from modjax._core.verbs.channel import sample
 from modjax._core.verbs.constellations import binary
@@ -59,7 +60,8 @@ def reproduce(folder: Path, seed: int, advance: Callable[[], object]) -> list[st
 
     for name, draw in figures.items():
         *pictures, data = paths[name]
-        with drawing(*pictures) as figure:
+        # Each call is made once, so NumPy is done before JAX could have compiled it.
+        with drawing(*pictures) as figure, running_in("numpy"):
             columns = draw(figure.subplots())
         write_columns(
             data,
@@ -72,7 +74,8 @@ def reproduce(folder: Path, seed: int, advance: Callable[[], object]) -> list[st
 def _regions(rule: FixedRule, axes: "Axes") -> Columns:
     link = binary(_RATIO, 1.0, _REGIONS_PI0)
     y = np.linspace(-_RATIO / 2, _RATIO / 2, 2001)
-    weighted = np.asarray(link.priors[:, None] * pdf(y[None] - link.symbols[:, None], _RATIO, 1.0))
+    symbols, priors = (np.asarray(x)[:, None] for x in (link.symbols, link.priors))
+    weighted = priors * np.asarray(pdf(y[None] - symbols, _RATIO, 1.0))
     decision = np.asarray(decide(link, y, rule))
 
     for bit, colour in enumerate((COLOURS[1], COLOURS[0])):
@@ -167,7 +170,7 @@ def _error_rates(key: Array, axes: "Axes") -> Columns:
     bits, y = sample(key, link, (_BLOCK, _RUNS))
     finer = np.arange(20 * _FINER + 1) / (40 * _FINER)
     for place, rule in enumerate(RULES):
-        rates = np.asarray(decide(link, y, rule, axis=0) != bits).mean(0)
+        rates = (np.asarray(decide(link, y, rule, axis=0)) != np.asarray(bits)).mean(0)
         exact = np.asarray(error_probability(binary(_RATIO, 1.0, finer), rule, _BLOCK))
         rows.append((rates.mean(0), rates.std(0, ddof=1), exact[::_FINER]))
         axes.plot(finer, exact, color=COLOURS[place], **line_style(place))

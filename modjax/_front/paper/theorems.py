@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from modjax._core.analysis.error_rates import least_error
 from modjax._core.link.link import Link, with_symbols
+from modjax._core.numerics.dispatch import entry_point, running_in
 from modjax._core.numerics.types import HostArray
 from modjax._core.placement.descent import descend
 from modjax._core.placement.search import least_power
@@ -17,7 +19,7 @@ from modjax._core.verbs.channel import wrap
 from modjax._core.verbs.constellations import binary
 from modjax._core.verbs.detection import llr
 from modjax._core.verbs.error_rates import log_error_probability
-from modjax._core.verbs.wrapped_normal import logpdf
+from modjax._core.verbs.wrapped_normal import logpdf, score
 
 RATIOS = np.union1d(np.geomspace(2, 200, 29), [5.0])
 PRIORS = np.arange(1, 40) / 40
@@ -58,29 +60,26 @@ def search(seed: int) -> Search:
     # Each start has its own part of the range of spacings, so every point gets some close ones.
     h0, jitter = np.random.default_rng(seed).uniform(size=(2, len(start)))
     link = binary(1.0, 1 / ratio, pi0, wrap(h0, 1.0), wrap(h0 + (start + jitter) / STARTS, 1.0))
-    found = jax.tree.map(np.asarray, _search(link))
-    return Search._make((ratio, pi0, *found[:-1], np.linalg.eigvalsh(found[-1])))
+    found = jax.jit(lambda link: descend(link, None, 1000, _TRAIL))(link)
+    rows = found.converged, found.flat, found.trail, *_at_rest(with_symbols(link, found.symbols))
+    *rest, hessian = map(np.asarray, rows)
+    return Search._make((ratio, pi0, *rest, np.linalg.eigvalsh(hessian)))
 
 
-@jax.jit
-def _search(link: Link) -> tuple[Array, ...]:
-    found = descend(link, None, 1000, _TRAIL)
+@entry_point(brief=lambda _: True)
+def _at_rest(link: Link) -> tuple[Array, ...]:
+    """The symbols turned for least peak and average power, then the gradient and Hessian."""
+    gradient = jax.grad(lambda symbols: least_error(with_symbols(link, symbols), True).sum())
 
-    def gradient_and_hessian_row(direction: Array) -> tuple[Array, Array]:
-        gradient = jax.grad(
-            lambda symbols: log_error_probability(with_symbols(link, symbols)).sum()
-        )
-        return jax.jvp(
-            gradient, (found.symbols,), (jnp.broadcast_to(direction, found.symbols.shape),)
-        )
+    def hessian_row(direction: Array) -> tuple[Array, Array]:
+        along = jnp.broadcast_to(direction, link.symbols.shape)
+        return jax.jvp(gradient, (link.symbols,), (along,))
 
-    gradient, hessian = jax.vmap(gradient_and_hessian_row, out_axes=(None, 1))(jnp.eye(2))
-    turned = (
-        least_power(with_symbols(link, found.symbols), least_peak) for least_peak in (True, False)
-    )
-    return found.converged, found.flat, found.trail, *turned, gradient, hessian
+    turned = (least_power(link, least_peak) for least_peak in (True, False))
+    return *turned, *jax.vmap(hessian_row, out_axes=(None, 1))(jnp.eye(2))
 
 
+@running_in("numpy")  # No call is made often enough to repay compiling.
 def findings(found: Search, seed: int) -> list[Finding]:
     equal, matters = found.pi0 == 0.5, ~_on_plateau(found)
     return [
@@ -100,10 +99,8 @@ def findings(found: Search, seed: int) -> list[Finding]:
 
 def lemma_1(most: int = 2) -> Finding:
     x = (np.arange(2000) + 0.5) / 2000 - 0.5
-    values, slopes = jax.jvp(
-        lambda at: logpdf(at, 1.0, 1 / RATIOS[:, None]), (x,), (np.ones_like(x),)
-    )
-    values, inward = np.asarray(values), -np.sign(x) * np.asarray(slopes)
+    values, slopes = (np.asarray(f(x, 1.0, 1 / RATIOS[:, None])) for f in (logpdf, score))
+    inward = -np.sign(x) * slopes
     levels = np.linspace(values.min(-1), values.max(-1), 102, axis=-1)[:, 1:-1]
     above = values[:, None] > levels[..., None]
     solutions = (above != np.roll(above, 1, -1)).sum(-1).max()
@@ -172,7 +169,7 @@ def judge_placement(
 
 def _on_plateau(found: Search) -> HostArray:
     """Where the paper's formula for Pe has no h0 or h1 in it: min(π0, π1) ≤ τ/(1 + τ)."""
-    tau = np.exp(np.asarray(logpdf(0.5, 1.0, 1 / found.ratio) - logpdf(0.0, 1.0, 1 / found.ratio)))
+    tau = np.exp(np.subtract(*np.asarray(logpdf([[0.5], [0.0]], 1.0, 1 / found.ratio))))
     return np.minimum(found.pi0, 1 - found.pi0) <= tau / (1 + tau)
 
 
