@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from modjax._core.analysis.error_rates import least_error
+from modjax._core.analysis.error_slopes import least_error_and_slopes
 from modjax._core.link.link import Link, with_symbols
 from modjax._core.numerics.dispatch import entry_point, running_in
 from modjax._core.numerics.types import HostArray
@@ -69,7 +69,9 @@ def search(seed: int) -> Search:
 @entry_point(brief=lambda _: True)
 def _at_rest(link: Link) -> tuple[Array, ...]:
     """The symbols turned for least peak and average power, then the gradient and Hessian."""
-    gradient = jax.grad(lambda symbols: least_error(with_symbols(link, symbols), True).sum())
+
+    def gradient(symbols: Array) -> Array:
+        return least_error_and_slopes(with_symbols(link, symbols), True)[1].symbols
 
     def hessian_row(direction: Array) -> tuple[Array, Array]:
         along = jnp.broadcast_to(direction, link.symbols.shape)
