@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import modjax as mj
+from modjax._core.tuned.sample_tiles import CPU_TERMS
 
 
 def key():
@@ -128,7 +129,22 @@ def modulo_a_named_lattice(link, y):
     return mj.lattice.encode(lattice, mj.lattice.decode(lattice, x, 4), 4) / delta[..., None]
 
 
+def of_many(function, make):
+    """A call with so many samples that it takes tiles, thresholds and shorter series."""
+
+    def call(link, y):
+        link, y = make(link), off_axis(y) if make is on_torus else jnp.asarray(y, float)
+        return function(link, jnp.broadcast_to(y, (CPU_TERMS // 4 + 1, *y.shape)))[-1]
+
+    return call
+
+
 OTHER_PATHS = {
+    "many bit_llrs": of_many(mj.bit_llrs, four),
+    "many posteriors": of_many(mj.log_posterior, four),
+    "many decisions": of_many(mj.decide, four),
+    "many torus bit_llrs": of_many(mj.bit_llrs, on_torus),
+    "many torus decisions": of_many(mj.decide, on_torus),
     "any lattice": modulo_a_basis,
     "named lattice": modulo_a_named_lattice,
     "small downlink": downlink(2, 2),

@@ -36,6 +36,7 @@ import jax
 import numpy as np
 import pytest
 
+from modjax._core.numerics.dispatch import running_in
 from modjax._front.cli import main as cli
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -77,6 +78,19 @@ def dtype(request):
     """Runs a test in each precision."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(params=["numpy", "jax"])
+def library(request):
+    """Runs a test's concrete calls in each library, whatever their size."""
+    with running_in(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def only_jax():
+    with running_in("jax"):
+        yield
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import modjax as mj
 
 TRAINED = (
     *("logpdf", "transmit", "sample", "llr", "log_posterior", "four bit_llrs", "expectation"),
+    "many bit_llrs",
     *("error_probability", "mutual_information", "bitwise_information", "small downlink"),
 )
 """Their gradients are tried too."""
@@ -21,7 +22,7 @@ SEARCHES = {
 
 
 @pytest.mark.parametrize("name", slow_but(["wrap", "snr_db"]))
-def test_no_operation_makes_a_nan(name):
+def test_no_operation_makes_a_nan(only_jax, name):
     # Ordinary, narrow and wide noise; then a zero prior, and symbols that coincide.
     link = mj.binary(5.0, [1, 0.01, 50, 1, 1], [0.3, 0.5, 0.5, 0, 0.4], h1=[1, 1.25, 1, 1, -1.25])
     y = np.array([1.0, -2.5, 0.0, 2.5, -1.25])

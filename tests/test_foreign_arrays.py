@@ -128,3 +128,17 @@ def test_labels_in_another_order_are_not_paired():
         with pytest.raises(ValueError, match="labels in different places"):
             mj.binary(values, values[::-1])
     assert b"modjax._core" not in pickle.dumps(mj.binary(array, array))
+
+
+def test_integers_in_the_other_byte_order():
+    link, indices = mj.pam(4, 8.0, 1.0), np.array([0, 1, 3], ">i4")
+    assert mj.modulate(link, indices).tolist() == [-3, -1, 3]
+    bits = mj.indices_to_bits(link, indices)
+    assert bits.tolist() == [[0, 0], [0, 1], [1, 0]]
+    assert mj.bits_to_indices(link, np.asarray(bits).astype(">i2")).tolist() == [0, 1, 3]
+
+
+def test_a_lazy_view_of_a_tensor_keeps_its_sign():
+    torch = pytest.importorskip("torch")
+    assert mj.wrap(torch.tensor([1 + 0.5j]).conj().imag, 8.0).tolist() == [-0.5]
+    assert mj.wrap(torch.tensor([1 + 0.5j]).conj(), 8.0).tolist() == [1 - 0.5j]

@@ -25,6 +25,7 @@ BATCH_LAST = ("sample", "wrapped_normal.sample", "torus sample")
 COMPARED = (
     *("logpdf", "precode", "transmit", "sample", "four bit_llrs", "four decide", "em"),
     *("error_probability", "required_sigma", "expectation", "small downlink", "large downlink"),
+    *("many bit_llrs", "many decisions"),
 )
 """One of each way to loop, draw or reduce. Compiling the gradients of all would take minutes."""
 
@@ -67,6 +68,18 @@ def test_a_link_is_split_as_any_of_its_fields_is():
         assert all(jax.typeof(x).sharding.spec[0] == "devices" for x in jax.tree.leaves(link))
         np.testing.assert_array_equal(link[2].symbols, np.asarray(link.symbols)[2])
         np.testing.assert_allclose(jax.vmap(mj.snr_db)(link), mj.snr_db(link), rtol=1e-6)
+
+
+def test_a_gradient_needs_no_jit():
+    sigma = np.float32([0.5, 1.0, 1.5, 2.0])
+    for rule in ("map", "ml"):
+        slopes = jax.grad(
+            lambda s, r=rule: mj.log_error_probability(mj.binary(4.0, s, 0.2), r).sum()
+        )
+        usual = slopes(sigma)
+        with jax.set_mesh(mesh()):
+            np.testing.assert_allclose(slopes(split(sigma)), usual, rtol=1e-4, atol=1e-6)
+        np.testing.assert_allclose(slopes(split(sigma)), usual, rtol=1e-4, atol=1e-6)
 
 
 def with_gradient(function):
@@ -118,3 +131,4 @@ if __name__ == "__main__":
         print(name, flush=True)
         compare(name)
     test_a_link_is_split_as_any_of_its_fields_is()
+    test_a_gradient_needs_no_jit()

@@ -1,6 +1,7 @@
 """Imports point down the folders, and none knows what it must not."""
 
 import ast
+import re
 import subprocess
 import sys
 
@@ -72,6 +73,19 @@ def test_a_folder_says_what_it_holds_and_imports_only_what_it_may(folder):
         for module in imports(path):
             assert within(module, allowed), f"{path.name} imports {module}"
             assert not within(module, MUST_NOT_KNOW.get(folder, ())), f"{path.name} knows {module}"
+
+
+FORMULAS = ["wrapped", "detection", "analysis", "estimation", "precoders"]
+"""NumPy also runs these. The order of the folders keeps tuned code out of them."""
+
+
+@pytest.mark.parametrize("folder", FORMULAS)
+def test_formulas_hold_no_hint_for_a_compiler_and_write_into_no_array(folder):
+    for path in folder_of(f"_core.{folder}").glob("*.py"):
+        text = path.read_text()
+        assert not re.search("XLA|optimization_barrier|platform_dependent|checkpoint", text), path
+        in_place = [x.lineno for x in ast.walk(ast.parse(text)) if isinstance(x, ast.AugAssign)]
+        assert not in_place, path
 
 
 def test_importing_changes_nothing_and_loads_nothing_heavy():

@@ -112,7 +112,8 @@ def first_answers() -> None:
         print(f"  Left out: this clone's history does not have {RELEASE}.")
         return
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         sources = Path(folder), ROOT
         for source in sources:  # Python's own bytecode is there after any installation.
             run(source, "-m", "compileall", str(source / "modjax"))

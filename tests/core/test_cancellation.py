@@ -26,7 +26,7 @@ def log_posteriors(y, symbols, delta):
 
 
 @pytest.mark.parametrize(("symbols", "delta"), [([-0.25, 0.25], 1.0), ([-0.013, 0.31], 0.9)])
-def test_the_llr_beside_a_boundary(dtype, symbols, delta):
+def test_the_llr_beside_a_boundary(dtype, library, symbols, delta):
     symbols, delta = exact(symbols), float(exact(delta))
     link, y = mj.binary(delta, SIGMA, 0.5, *symbols), beside_the_boundaries(symbols, delta, dtype)
     want = [first - second for first, second in log_posteriors(y, symbols, delta)]
@@ -39,7 +39,7 @@ def test_the_llr_beside_a_boundary(dtype, symbols, delta):
     )
 
 
-def test_many_symbols_beside_a_boundary(dtype):
+def test_many_symbols_beside_a_boundary(dtype, library):
     symbols = exact([-0.375, -0.11, 0.11, 0.3])
     link, y = mj.Link(symbols, delta=1.0, sigma=SIGMA), beside_the_boundaries(symbols, 1.0, dtype)
     want = log_posteriors(y, symbols, 1.0)
@@ -62,7 +62,7 @@ def densities(symbols, sigma, count=64):
     ]
 
 
-def test_the_cramer_rao_bound_of_a_useless_link(dtype):
+def test_the_cramer_rao_bound_of_a_useless_link(dtype, library):
     assert mj.cramer_rao_bound(mj.binary(1, 1, 0.3), 1000) == pytest.approx(1.7465e13, rel=1e-4)
 
     sigma, spacing = (
@@ -77,7 +77,7 @@ def test_the_cramer_rao_bound_of_a_useless_link(dtype):
     assert_close(np.log(bound), want, "integral")
 
 
-def test_the_information_of_a_useless_channel(dtype):
+def test_the_information_of_a_useless_channel(dtype, library):
     symbols, priors, sigmas = (
         [0.0, 0.25, 0.625],
         [0.5, 0.375, 0.125],

@@ -20,7 +20,7 @@ def huge(dtype):
 
 @CONSTELLATIONS
 @pytest.mark.slow
-def test_a_vanishing_sigma_gives_a_noiseless_channel(dtype, symbols, priors):
+def test_a_vanishing_sigma_gives_a_noiseless_channel(dtype, library, symbols, priors):
     link = mj.Link(symbols, priors, 2.0 * len(symbols), 1 / huge(dtype))
     np.testing.assert_array_equal(mj.error_probability(link), 0)
     np.testing.assert_array_equal(mj.log_posterior(link, symbols[0])[:, 0], 0)
@@ -29,7 +29,7 @@ def test_a_vanishing_sigma_gives_a_noiseless_channel(dtype, symbols, priors):
 
 
 @CONSTELLATIONS
-def test_a_huge_modulus_gives_plain_awgn(dtype, symbols, priors):
+def test_a_huge_modulus_gives_plain_awgn(dtype, library, symbols, priors):
     link, priors = mj.Link(symbols, priors, huge(dtype), 1.0), np.array(priors)
     shifts = np.log(priors[:-1] / priors[1:]) / 2
     pe = priors[:-1] @ stats.norm.sf(1 + shifts) + priors[1:] @ stats.norm.sf(1 - shifts)

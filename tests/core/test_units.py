@@ -47,7 +47,7 @@ def test_values(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*CALLS, "four bit_llrs", "em"])
+@pytest.mark.parametrize("name", [*CALLS, "four bit_llrs", "many bit_llrs", "em"])
 def test_first_and_second_derivatives(name):
     link, y = in_unit(name, 1.0)
 

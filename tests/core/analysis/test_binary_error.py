@@ -87,8 +87,32 @@ def test_log_pe_and_two_derivatives_match_mpmath(dtype, rule):
     assert_close(hessian * scales[:, None] * scales[..., None], want[2], "hessian", by_row=True)
 
 
+@pytest.mark.slow
+def test_derivatives_outside_jit_match_mpmath(dtype):
+    """NumPy finds the gradient, and one link's Hessian has a program of its own."""
+
+    def log_pe(point):
+        return mj.log_error_probability(mj.binary(*point))
+
+    points, scales, want = CASES.astype(dtype), SCALES.astype(dtype), reference("map")
+    gradient = np.array([jax.grad(log_pe)(x) for x in points])
+    hessian = np.array([jax.hessian(log_pe)(x) for x in points])
+    assert_close(gradient * scales, want[1], "gradient", by_row=True)
+    assert_close(hessian * scales[:, None] * scales[..., None], want[2], "hessian", by_row=True)
+
+
+@pytest.mark.slow
+def test_a_function_of_pe_has_a_third_derivative(x64):
+    def square(sigma):
+        return mj.log_error_probability(mj.binary(5.0, sigma, 0.25, -1.0, 1.25)) ** 2
+
+    bend = jax.jit(jax.value_and_grad(jax.jacfwd(jax.grad(square))))
+    (_, third), (below, _), (above, _) = (bend(0.75 + step) for step in (0, -1e-5, 1e-5))
+    assert third == pytest.approx((above - below) / 2e-5, rel=1e-7)
+
+
 @pytest.mark.parametrize("rule", ["map", "ml"])
-def test_a_useless_channel_leaves_only_guessing(dtype, rule):
+def test_a_useless_channel_leaves_only_guessing(dtype, library, rule):
     ratio, pi0 = (
         x.ravel().astype(dtype) for x in np.meshgrid([1e-6, 0.1, 0.4, 0.7], [0.3, 0.5, 0.9])
     )
@@ -118,7 +142,7 @@ def test_tails(dtype):
     assert_close(bend, want[2][0][0], "gradient")
 
 
-def test_extreme_snr_stays_right(dtype):
+def test_extreme_snr_stays_right(dtype, library):
     sigma, spacing = np.geomspace(1e-5, 1e-12, 12), np.linspace(0.13, 0.49, 12)
     link = mj.binary(1.0, sigma, 0.3, -0.11, spacing - 0.11)
     np.testing.assert_allclose(
@@ -127,7 +151,7 @@ def test_extreme_snr_stays_right(dtype):
 
 
 @pytest.mark.parametrize("rule", ["map", "ml", "estimated"])
-def test_certain_priors_and_coinciding_symbols(dtype, rule):
+def test_certain_priors_and_coinciding_symbols(dtype, library, rule):
     link = mj.binary(
         [5, 5, 500, 5, 5], 1, [0, 1, 0, 0.3, 0.8], -1.25, [1.25, 1.25, 100, -1.25, 3.75]
     )
@@ -147,7 +171,7 @@ def two_step_reference(block):
 
 
 @pytest.mark.parametrize("block", [1, 6])
-def test_estimated_rule_matches_mpmath(dtype, block):
+def test_estimated_rule_matches_mpmath(dtype, library, block):
     got = mj.log_error_probability(mj.binary(*CASES[[1, 2, 5, 7]].T), "estimated", block)
     assert_close(got, two_step_reference(block), "integral")
 

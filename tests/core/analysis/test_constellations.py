@@ -27,12 +27,12 @@ def found(row):
     return oracle.brackets(*LINKS[row])
 
 
-def test_map_error_matches_mpmath(dtype):
+def test_map_error_matches_mpmath(dtype, library):
     want = [mp.log(oracle.error(*link, found=found(n))) for n, link in enumerate(LINKS)]
     assert_close(mj.log_error_probability(mj.Link(*FIELDS)), want)
 
 
-def test_regions_match_mpmath(dtype):
+def test_regions_match_mpmath(dtype, library):
     regions = jax.tree.map(np.asarray, mj.decision_regions(mj.Link(*FIELDS)))
     assert (regions.symbol[0] == 0).sum() == 2
     for n, link in enumerate(LINKS):
@@ -57,7 +57,7 @@ def mismatched_reference():
     return (SYMBOLS[:, ::-1], *believed), *logs
 
 
-def test_ml_and_mismatched_errors_match_mpmath(dtype):
+def test_ml_and_mismatched_errors_match_mpmath(dtype, library):
     receiver, ml, mismatched = mismatched_reference()
     assert_close(mj.log_error_probability(mj.Link(*FIELDS), "ml"), ml)
     assert_close(
@@ -66,7 +66,7 @@ def test_ml_and_mismatched_errors_match_mpmath(dtype):
 
 
 @pytest.mark.parametrize("labels", [None, [3, 0, 1, 2], [[0, 0], [1, 1], [0, 1], [1, 0]]])
-def test_bit_error_matches_mpmath(dtype, labels):
+def test_bit_error_matches_mpmath(dtype, library, labels):
     words = labels or [0b00, 0b01, 0b11, 0b10]
     words = [2 * w[0] + w[1] if isinstance(w, list) else w for w in words]
 

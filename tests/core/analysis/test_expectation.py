@@ -135,7 +135,7 @@ def bitwise_by_brute_force(link, receiver, labels):
 
 @pytest.mark.parametrize("mismatched", [False, True])
 @pytest.mark.slow
-def test_bitwise_information_matches_brute_force(dtype, mismatched):
+def test_bitwise_information_matches_brute_force(dtype, library, mismatched):
     true = symbols, priors, delta, sigma = random_fields(1, 6, 8, (0.2, 12))
     priors[1] = [0.25, 0, 0.25, 0, 0.125, 0.125, 0.125, 0.125]
     factors = np.array([1 / 3, 1 / 3, 2, 1 / 3, 0.7, 1 / 3])

@@ -15,7 +15,7 @@ LABELS = np.array([5, 0, 3, 6, 1, 7, 2, 4])
 SIGMAS = [0.25, 0.75, 2.5, 2.75, 4.0]
 
 
-def test_rates(dtype):
+def test_rates(dtype, library):
     link, each = mj.Link(SYMBOLS, PRIORS, 8.0, SIGMAS), [(SYMBOLS, PRIORS, 8.0, s) for s in SIGMAS]
     want = [torus.mutual_information(*fields) for fields in each]
     assert_close(mj.mutual_information(link), want, "integral")
@@ -31,7 +31,7 @@ def test_a_faint_link_keeps_its_relative_precision():
 
 
 @pytest.mark.slow
-def test_a_mismatched_receiver(dtype):
+def test_a_mismatched_receiver(dtype, library):
     true, believed = (SYMBOLS, PRIORS, 8.0, 0.5), (SYMBOLS + 0.125j, PRIORS[::-1], 8.0, 0.25)
     got = mj.bitwise_information(mj.Link(*true), LABELS, mj.Link(*believed))
     assert_close(got, torus.bitwise_information(LABELS, true, believed, nodes=500), "integral")

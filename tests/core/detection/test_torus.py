@@ -24,7 +24,7 @@ def samples(count, reach=6):
 
 
 @pytest.mark.parametrize("count", [20, 1000])
-def test_soft_outputs_and_decisions(dtype, count):
+def test_soft_outputs_and_decisions(dtype, library, count):
     y = samples(count)
     for sigma in (0.25, 1.25, 2.75, 40.0):
         fields = SYMBOLS, PRIORS, 8.0, sigma
@@ -35,7 +35,7 @@ def test_soft_outputs_and_decisions(dtype, count):
         np.testing.assert_allclose(chosen, want.max(-1), rtol=0, atol=100 * np.finfo(dtype).eps)
 
 
-def test_far_tails_and_two_symbols_against_mpmath(dtype):
+def test_far_tails_and_two_symbols_against_mpmath(dtype, library):
     symbols, y, sigma = [0.5 + 3.75j, -1.25 - 0.5j], 1.5 - 3.5j, 2.0**-9
     first, second = (
         oracle.density((y - h).real, 8, sigma) * oracle.density((y - h).imag, 8, sigma)

@@ -21,7 +21,7 @@ def likelihoods(link, y):
     return stats.norm.pdf(np.asarray(y, float)[:, None, None], centres, float(link.sigma)).sum(-1)
 
 
-def test_two_step_is_the_papers_formula_clipped(dtype):
+def test_two_step_is_the_papers_formula_clipped(dtype, library):
     y = np.where(np.arange(100) < np.array([[0], [30], [50], [70], [100]]), 1.0, -1.0)
     pe, ones = 0.21112271324, (y > 0).mean(-1)
     pi0 = np.clip((ones - (1 - pe)) / (2 * pe - 1), 0, 1)
@@ -66,7 +66,7 @@ def test_iterated_beats_two_steps_for_a_rare_symbol():
 @pytest.mark.parametrize(
     ("ratio", "pi0"), [(3.0, 0.3), (3.0, 0.02), (5.0, 0.05), (5.0, 1.0), (40.0, 0.001)]
 )
-def test_em_finds_the_maximum_of_the_likelihood(dtype, ratio, pi0):
+def test_em_finds_the_maximum_of_the_likelihood(dtype, library, ratio, pi0):
     link = mj.binary(ratio, 1.0, pi0)
     y = draw(link, (8, 2000))
 
@@ -117,7 +117,7 @@ def test_em_is_efficient_where_the_two_step_estimate_is_not():
     assert two_step == pytest.approx(1.64, rel=0.1)
 
 
-def test_cramer_rao_bound_matches_quadrature(dtype):
+def test_cramer_rao_bound_matches_quadrature(dtype, library):
     def bound(ratio, pi0):
         def integrand(y):
             f0, f1 = (oracle.density(y - h, ratio, 1) for h in (-0.25 * ratio, 0.125 * ratio))
@@ -141,7 +141,7 @@ def test_cramer_rao_bound_matches_quadrature(dtype):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("count", [1, 6])
 @pytest.mark.slow
-def test_estimates_survive_degenerate_input(dtype, method, count):
+def test_estimates_survive_degenerate_input(dtype, library, method, count):
     link = mj.binary([5.0, 0.01, 5.0, 1e4, 1.5], 1.0, 0.5, -0.3, [1.0, -0.297, -0.3, 2000.0, 0.4])
     priors = np.asarray(mj.estimate_prior(link, np.full((count, 5), 0.7), method, axis=0))
     assert ((priors >= 0) & (priors <= 1)).all()

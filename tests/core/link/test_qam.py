@@ -48,7 +48,7 @@ def test_the_layout_makes_the_usual_labels_gray_on_each_axis():
     ids=["as made", "under jit"],
     indirect=["dtype"],
 )
-def test_soft_outputs_decisions_and_rates(dtype, wrapped):
+def test_soft_outputs_decisions_and_rates(dtype, library, wrapped):
     link, given = shaped(), fields(shaped())
     assert_close(wrapped(mj.log_posterior)(link, Y), torus.log_posterior(Y, *given))
     assert_close(wrapped(mj.bit_llrs)(link, Y), torus.bit_llrs(Y, torus.gray(16), *given))
@@ -61,7 +61,7 @@ def test_soft_outputs_decisions_and_rates(dtype, wrapped):
 
 
 @pytest.mark.parametrize("repeats", [1, 100])
-def test_ties_go_to_the_lower_index(repeats):
+def test_ties_go_to_the_lower_index(library, repeats):
     link, steps = mj.qam(16, 8.0, 0.25), np.arange(-4, 4)
     y = np.tile((steps[:, None] + 1j * steps).ravel(), repeats)
     offsets = np.asarray(mj.wrap(y[:, None] - np.asarray(link.symbols), 8))
@@ -91,7 +91,7 @@ def confusion(sigma, receiver):
     [("map", np.float32), pytest.param("mismatched", np.float64, marks=pytest.mark.slow)],
     indirect=["dtype"],
 )
-def test_error_rates(dtype, case):
+def test_error_rates(dtype, library, case):
     link, receiver, believed = shaped(0.75), None, (SHAPED, 8, 0.75)
     if case == "mismatched":
         receiver, believed = mj.qam(16, 8, [1.0], SHAPED[::-1]), (SHAPED[::-1], 8, 1.0)
@@ -110,7 +110,7 @@ def test_error_rates(dtype, case):
     [(4, np.float64), pytest.param(4096, np.float32, marks=pytest.mark.slow)],
     indirect=["dtype"],
 )
-def test_rare_errors_and_the_sigma_that_gives_them(dtype, order):
+def test_rare_errors_and_the_sigma_that_gives_them(dtype, library, order):
     delta, sigmas = 2 * order**0.5, [2.0**-6, 0.75]
     each = [oracle.mass(1, delta - 1, delta, sigma) for sigma in sigmas]
     want = [float(oracle.mp.log(p * (2 - p))) for p in each]

@@ -10,7 +10,7 @@ from modjax import wrapped_normal
 
 
 @pytest.mark.slow
-def test_arcs_of_any_length_match_mpmath(dtype):
+def test_arcs_of_any_length_match_mpmath(dtype, library):
     rng, count = np.random.default_rng(0), 300
     sigma = exact(4 / np.geomspace(0.1, 1e4, count))
     start = exact(
@@ -35,7 +35,7 @@ def test_arcs_of_any_length_match_mpmath(dtype):
     assert_close(np.stack(got, -1)[near], np.array(slopes, float)[near], "gradient", by_row=True)
 
 
-def test_arcs_across_the_seam_and_at_the_limits(dtype):
+def test_arcs_across_the_seam_and_at_the_limits(dtype, library):
     arc = wrapped_normal.log_arc_probability
     assert np.exp(arc(2.5, 4.0, 2 * np.pi, 1.0)) == pytest.approx(0.0173103, abs=5e-8)
     start = np.array([-0.35, 0.1, 0.3, 100.3, -977.7], dtype)
@@ -48,7 +48,7 @@ def test_arcs_across_the_seam_and_at_the_limits(dtype):
         assert np.isnan(jax.jit(arc)(1.0, end, 4.0, 1.0))
 
 
-def test_the_cdf_keeps_its_digits_just_above_the_seam(dtype):
+def test_the_cdf_keeps_its_digits_just_above_the_seam(dtype, library):
     x, sigma = np.broadcast_arrays(exact([[-2 + 1e-6], [-2 + 1e-3]]), [0.5, 1.0, 3.0])
     want = [mp.log(oracle.mass(-2, at, 4, s)) for at, s in zip(x.flat, sigma.flat, strict=True)]
     assert_close(np.log(wrapped_normal.cdf(x, 4, sigma)).ravel(), want)

@@ -34,7 +34,7 @@ def reference():
     return [np.array(column, float) for column in zip(*rows, strict=True)]
 
 
-def test_logpdf_and_two_derivatives_match_mpmath(dtype):
+def test_logpdf_and_two_derivatives_match_mpmath(dtype, library):
     points = np.stack(cases(), -1).astype(dtype)
     sigma, (value, gradient, hessian) = points[:, 2:], reference()
 
@@ -60,7 +60,7 @@ def test_the_polynomial_exponential_matches_mpmath_down_to_underflow(dtype):
     np.testing.assert_array_equal(ends, [1, 0, 0, 0, np.nan])
 
 
-def test_cdf_matches_mpmath_and_its_slope_is_the_density(dtype):
+def test_cdf_matches_mpmath_and_its_slope_is_the_density(dtype, library):
     _, delta, sigma = cases()
     x = exact(
         np.minimum(delta / 8, sigma) * np.random.default_rng(1).uniform(-3.9, 3.9, len(delta))
@@ -73,6 +73,20 @@ def test_cdf_matches_mpmath_and_its_slope_is_the_density(dtype):
     assert wrapped_normal.cdf([-9, -2.5, 2.5, 9], 5, 1).tolist() == [0, 0, 1, 1]
 
 
+def test_fisher_information_has_its_published_values_and_limits(dtype, library):
+    sigma = np.array([0.005, 0.1, 0.25, 0.5, 1.0], dtype)
+    # For wide noise, only the first harmonic is left.
+    want = [
+        40000,
+        99.9955358998,
+        7.2194770211,
+        0.00408411031091,
+        8 * np.pi**2 / np.exp(4 * np.pi**2),
+    ]
+    got = wrapped_normal.fisher_information(1.0, sigma)
+    np.testing.assert_allclose(got, want, rtol=2e-5 if dtype is np.float32 else 1e-10)
+
+
 def test_density_integrates_to_one_and_is_never_negative(dtype):
     delta = 2 * np.pi
     x = delta * (np.arange(4096) / 4096 - 0.5)
@@ -82,20 +96,20 @@ def test_density_integrates_to_one_and_is_never_negative(dtype):
     assert_close(pdf[-1], np.full(4096, 1 / delta))
 
 
-def test_density_far_from_its_peak(dtype):
+def test_density_far_from_its_peak(dtype, library):
     value, slope = jax.value_and_grad(wrapped_normal.logpdf)(0.3, 1.0, 0.003)
     chex.assert_type(value, dtype)
     chex.assert_trees_all_close((value, slope), (-4995.11, -33333.3), rtol=2e-6)
 
 
-def test_score_vanishes_at_the_peak_and_the_seam(dtype):
+def test_score_vanishes_at_the_peak_and_the_seam(dtype, library):
     x, sigma = np.broadcast_arrays([[0.0], [0.5], [-0.5]], [0.01, 0.2, 0.5])
     [score] = batch_gradient(lambda at: wrapped_normal.logpdf(at, 1.0, sigma), x.astype(dtype))
     assert_close(score * dtype(sigma) ** 2, np.zeros((3, 3)))
 
 
 @pytest.mark.parametrize("delta", [1.0, np.pi, 1e-3, 0.7])
-def test_wrap_is_exact_and_stays_inside(dtype, delta):
+def test_wrap_is_exact_and_stays_inside(dtype, library, delta):
     delta = dtype(delta)
     edges = np.array([-0.5, 0.5, 1.5, -1.5], dtype) * delta
     x = np.r_[

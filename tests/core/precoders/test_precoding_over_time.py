@@ -69,7 +69,7 @@ def test_the_pam4_precoder_of_ieee_802_3():
     assert (np.asarray(mj.precode(gray, [1, 1], 4)) % 4).tolist() == expected
 
 
-def test_the_published_filters_and_salzs_limit(dtype):
+def test_the_published_filters_and_salzs_limit(dtype, library):
     tolerance = 1e-6 if dtype is np.float64 else 2e-5
     assert mj.thp.design_filters(PUBLISHED, 20, 32).snr_db == pytest.approx(
         19.473998, abs=tolerance

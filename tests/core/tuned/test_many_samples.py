@@ -12,7 +12,10 @@ from helpers import assert_close, exact
 from scipy import special
 
 import modjax as mj
+from modjax._core.numerics.dispatch import running_in
 from modjax._core.tuned.likelihoods import FEW_TERMS
+
+pytestmark = pytest.mark.usefixtures("only_jax")
 
 LABELS = [5, 0, 7, 2, 1, 6, 3, 4]
 RATIOS = [0.5, 2.9, 5.5, 5.8, 8.4, 8.6, 12, 20, 80, 1e3, 1e4, 3e4]
@@ -63,6 +66,9 @@ def test_every_method_matches_mpmath(dtype, name):
         fields, y, logs = reference(name, ratio)
         link, bit_llrs = mj.Link(*fields), functools.partial(mj.bit_llrs, labels=LABELS)
         want = [label_sums([mp.exp(x) for x in row], LABELS) for row in logs]
+        with running_in("numpy"):
+            assert_close(bit_llrs(link, y), want)
+            assert_close(mj.log_posterior(link, y), logs)
         assert_close(repeated(bit_llrs, link, y), want)
         assert_close(repeated(mj.log_posterior, link, y), logs)
         decided = repeated(mj.decide, link, y).tolist()

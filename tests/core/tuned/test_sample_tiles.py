@@ -8,6 +8,8 @@ import modjax as mj
 from modjax._core.link.batches import aligned
 from modjax._core.tuned import sample_tiles as tiles
 
+pytestmark = pytest.mark.usefixtures("only_jax")
+
 
 def formula(link, y):
     return jnp.sin(y[..., None] * link.sigma[..., None] + link.symbols)

@@ -2,6 +2,8 @@
 
 import itertools
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +72,7 @@ traced_design = jax.jit(mj.thp.design, static_argnums=2)
         *(slow((9, 5), complex, 10.0), slow((1, 1), complex, 0.0), slow((2, 3), float, None)),
     ],
 )
-def test_the_design_and_the_encoder_are_the_textbook_ones(dtype, shape, kind, snr_db):
+def test_the_design_and_the_encoder_are_the_textbook_ones(dtype, library, shape, kind, snr_db):
     H, tolerance = rounded(draw(0, (BATCH, *shape), kind), dtype), 2000 * np.finfo(dtype).eps
     precoder, (beams, feedback, gains) = mj.thp.design(H, snr_db), reference(H, snr_db)
     for got, want in zip(precoder, (beams, feedback, gains), strict=False):
@@ -139,7 +141,7 @@ def test_mmse_sends_the_nominal_power_and_leaves_the_least_squared_error():
 
 
 @pytest.mark.parametrize("shape", [SMALL, LARGE])
-def test_ill_conditioned_channels_leave_only_rounding_errors(dtype, shape):
+def test_ill_conditioned_channels_leave_only_rounding_errors(dtype, library, shape):
     eps = np.finfo(dtype).eps
     H = rounded(with_singular_values(10, shape, 20 * eps), dtype)
     F, B, gains = map(wide, mj.thp.design(H)[:3])
@@ -166,7 +168,7 @@ def test_mmse_takes_any_units_and_any_weakness(shape, unit, snr_db):
 
 
 @pytest.mark.parametrize("shape", [SMALL, LARGE])
-def test_a_rounded_combination_of_rows_is_refused(dtype, shape):
+def test_a_rounded_combination_of_rows_is_refused(dtype, library, shape):
     H = draw(13, (BATCH, *shape))
     # With unequal weights, no pivot is as small as a rounding error.
     weights = draw(14, (BATCH, 1, shape[0] - 1)) * np.geomspace(1, 1e-3, shape[0] - 1)
@@ -250,3 +252,24 @@ def test_a_large_system_is_served_by_a_short_program():
     H, x = (rounded(draw(18, shape), np.float32) for shape in ((8, 64, 64), (8, 64)))
     precoder = mj.thp.design(H, ordering="best")
     np.testing.assert_allclose(wrap(estimates(H, precoder, x) - x), 0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_large_batches_and_their_gradients_do_not_hang():
+    """In JAX 0.10, batched LAPACK calls that run at once wait for each other's threads."""
+    script = """
+import jax, numpy as np, modjax as mj
+H = (np.random.default_rng(0).normal(size=(2000, 16, 16, 2)) @ [1, 1j]).astype("F")
+size = lambda H: abs(mj.thp.design(H, 20.0).feedforward).sum()
+assert np.isfinite(jax.jit(jax.grad(size))(H)).all()
+both = lambda H: mj.thp.design(H).gains > mj.thp.design(H, 20.0).gains
+assert jax.jit(jax.vmap(both))(H[:, :8, :8]).shape == (2000, 8)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=300)
+
+
+def test_a_column_is_a_batch_and_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"x is a column.*last axis.*x\.ravel\(\)"):
+        assert mj.precode([[3.0], [-3.0], [1.0]], [1, 0.5], 8.0).tolist() == [[3], [-3], [1]]
+    with pytest.warns(UserWarning, match=r"taps is a column.*ravel"):
+        assert mj.thp.design_filters([[0.4], [1.0], [0.7], [-0.2]], 20.0, 32).snr_db.shape == (4,)

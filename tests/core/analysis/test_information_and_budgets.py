@@ -32,7 +32,7 @@ def reference(widen=1.0):
     return np.array([[entropy(*row) for row in rows] - noise, np.log2(FIELDS[2]) - noise])
 
 
-def test_information_rates_and_their_slopes_match_quadrature(dtype):
+def test_information_rates_and_their_slopes_match_quadrature(dtype, library):
     link = mj.Link(*FIELDS)
     slopes = (reference(1 + 1e-5) - reference(1 - 1e-5)) / 2e-5
     for function, want, slope in zip(
@@ -42,13 +42,13 @@ def test_information_rates_and_their_slopes_match_quadrature(dtype):
         assert_close(batch_gradient(function, link)[0].sigma * link.sigma, slope, "hessian")
 
 
-def test_information_has_both_limits(dtype):
+def test_information_has_both_limits(dtype, library):
     link = mj.pam(3, 1.0, [1e-7, 1e-4, 0.5e-2, 3.0, 1e4], priors=[0.5, 0.25, 0.25])
     assert_close(mj.mutual_information(link), [1.5, 1.5, 1.5, 0, 0])
     assert (mj.mutual_information(link) >= 0).all()
 
 
-def test_required_sigma_inverts_the_error_probability(dtype):
+def test_required_sigma_inverts_the_error_probability(dtype, library):
     targets = np.array([-1.7, -5.0, -700.0, -1e6, np.log(0.25), 0.0, -3.0])
     link = mj.binary(5.0, 123.0, 0.2, -1.0, [1.25] * 6 + [-1.0])
     sigma, pull_back = jax.vjp(
