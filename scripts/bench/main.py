@@ -4,7 +4,6 @@ import argparse
 import dataclasses
 import functools
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -13,11 +12,13 @@ import jax
 import numpy as np
 import peers
 from downlink import thp
+from first_answers import first_answers
 from host_work import host_work
 from lattices import lattices
 from peers import DELTA, PI0, SIGMA
 from pipelines import pipelines
 from qam import qam
+from small_calls import small_calls
 from timing import fastest, judge, race
 from torch_step import torch_step
 from trials import trials
@@ -185,21 +186,10 @@ def run_process(*arguments: str) -> tuple[float, float]:
     return elapsed, peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
-def commands() -> None:
+def memory() -> None:
     def command(line: str) -> tuple[float, float]:
         return run_process("-m", "modjax", *line.split())
 
-    readme = "sweep --ratio 1:1:20 --pi0 0.1,0.3,0.5 --rule map,ml,estimated --samples 1e7"
-    for name, line in (
-        ("20 points x 1e6", "sweep --ratio 1:1:20 --samples 1e6"),
-        ("the README's sweep", f"{readme} --out r.nc --plot r.png"),
-        ("verify", "verify --plot v.png --no-progress"),
-        ("paper", "paper --no-progress"),
-    ):
-        with tempfile.TemporaryDirectory() as os.environ["MODJAX_CACHE"]:
-            (first, peak), *repeats = (command(line) for _ in range(4 if "sweep" in line else 2))
-        again = statistics.median(seconds for seconds, _ in repeats)
-        print(f"  {name:30}first {first:5.1f} s, repeated {again:5.1f} s, peak {peak:.0f} MB")
     os.environ["MODJAX_CACHE"] = "off"
     few, many = (
         command(f"sweep --ratio 1:1:100 --samples {samples}")[1] for samples in ("1e6", "1e8")
@@ -213,7 +203,9 @@ def commands() -> None:
 
 def main() -> None:
     sections = {
-        "commands": commands,
+        "first": first_answers,
+        "small": small_calls,
+        "memory": memory,
         "peers": against_peers,
         "kernels": other_kernels,
         "scaling": scaling,

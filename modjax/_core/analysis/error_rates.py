@@ -18,7 +18,7 @@ from modjax._core.numerics.logspace import weighted_sum
 from modjax._core.numerics.slopes import with_slopes
 from modjax._core.numerics.types import FixedRule
 
-FEW_PAIRS = 2**13
+FEW_PAIRS = 2**12
 """NumPy finds the error rates of a batch with up to this many pairs of symbols."""
 
 
