@@ -10,7 +10,6 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from modjax._core.numerics.compiler_options import cpu_options
 from modjax._core.numerics.libraries import in_jax
@@ -127,7 +126,7 @@ def is_on_one_device(tree: Any) -> bool:
     arrays = _jax_arrays(tree)
     return (
         not any(isinstance(x, jax.core.Tracer) for x in arrays)
-        and all(isinstance(x.sharding, SingleDeviceSharding) for x in arrays)
+        and all(len(x.devices()) == 1 and jax.typeof(x).sharding.mesh.empty for x in arrays)
         and all(x.is_fully_addressable for x in arrays)
         and len({x.sharding for x in arrays if x.committed}) <= 1
         and jax.sharding.get_abstract_mesh().empty
