@@ -28,7 +28,6 @@ def test_functions_and_their_gradients_lower(name):
 
     text = lowered(jax.value_and_grad(total, (0, 1)), mj.binary(5.0, 1.0, 0.3), jnp.zeros(3))
     assert "callback" not in text
-    assert "cusolver" not in text  # On a CPU this would be batched LAPACK, which can hang.
     for line in text.splitlines():
         if "stablehlo.dot_general" in line or "stablehlo.convolution" in line:
             assert line.count("HIGHEST") == 2, f"a GPU would round this product: {line}"

@@ -115,7 +115,7 @@ def test_small_calls_compile_nothing():
         mj.decision_regions(pam), mj.cramer_rao_bound(two, 10), mj.decide(two, y, "estimated")
         [mj.estimate_prior(two, y, method) for method in ("two-step", "iterated", "em")]
         [f(y, 5.0, 1.0) for f in (wn.logpdf, wn.pdf, wn.cdf, wn.score)], mj.wrap(y, 1.0)
-        wn.log_arc_probability(-1.0, y, 5.0, 1.0), wn.fisher_information(5.0, 1.0)
+        wn.log_arc_probability(-2.5, y, 5.0, 1.0), wn.fisher_information(5.0, 1.0)
         mj.thp.encode(mj.thp.design([[1.0, 0.5j], [0.3, 0.6]], 10.0), [1, 1j], 4.0)
         mj.thp.design_filters([1.0, 0.5], 20.0, 8)
         assert not programs, programs

@@ -85,7 +85,7 @@ def design(H: Array, noise: Array | None, best: bool) -> Precoder:
         as_matrix(feedforward),
         as_matrix(feedback),
         jnp.stack([gain * boost for gain in gains], -1),
-        jnp.stack([jnp.where(valid, user, -1) for user in order], -1),
+        jnp.stack([jnp.where(valid, user, -1) for user in order], -1).astype(jnp.int32),
     )
 
 

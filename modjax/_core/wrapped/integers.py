@@ -53,7 +53,9 @@ def difference(end: AnyArray, start: AnyArray, dtype: np.dtype[Any]) -> AnyArray
     terms: list[tuple[float, AnyArray]] = []
     for sign, x in ((1, end), (-1, start)):
         if arrays.holds_integers(x):
-            terms = terms + ([(n, sign * piece) for n, piece in enumerate(reversed(_pieces(x, dtype)))])
+            terms = terms + (
+                [(n, sign * piece) for n, piece in enumerate(reversed(_pieces(x, dtype)))]
+            )
         else:
             terms.append((np.inf, sign * arrays.cast(x, dtype)))
     rank = max(end.ndim, start.ndim)
