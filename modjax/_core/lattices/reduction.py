@@ -22,7 +22,7 @@ def shortened(basis: Array) -> tuple[Array, Array, Array, Array]:
         reduction came to its end, with every entry of U exact.
     """
     batch, n = basis.shape[:-2], basis.shape[-1]
-    flat = each_row(functools.partial(_shortened, n), basis.reshape(*batch, n * n), 2 * n * n)
+    flat = each_row(functools.partial(_shortened, n), basis.reshape(*batch, n * n), 64 * n * n)
     matrices = flat[..., 1:].reshape(*batch, 3, n, n)
     return matrices[..., 0, :, :], matrices[..., 1, :, :], matrices[..., 2, :, :], flat[..., 0] > 0
 
