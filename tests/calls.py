@@ -126,7 +126,8 @@ def modulo_a_basis(link, y):
 def modulo_a_named_lattice(link, y):
     delta, y = jnp.broadcast_arrays(link.delta, y)
     lattice, x = mj.lattice.named("D3").scaled(delta / 4), jnp.stack([y, 3 * y, -y / 3], -1)
-    return mj.lattice.encode(lattice, mj.lattice.decode(lattice, x, 4), 4) / delta[..., None]
+    words = mj.lattice.encode(lattice, mj.lattice.decode(lattice, x, 4), 4) / delta[..., None]
+    return words, mj.lattice.logpdf(mj.lattice.named("A2"), words[..., :2], link.sigma / delta)
 
 
 def of_many(function, make):

@@ -1,19 +1,19 @@
 """The lattice that users hold."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from modjax._core.lattices import catalogue, frames
 from modjax._core.lattices.frames import Frame, Named, Reduced
 from modjax._core.numerics import arrays, checks, matrices
-from modjax._core.numerics.dispatch import entry_point, is_light, to_device
+from modjax._core.numerics.dispatch import entry_point, is_light, is_on_one_device, to_device
 from modjax._core.numerics.libraries import matmul, with_rank
 from modjax._core.numerics.types import AnyArray, ArrayLike
 
@@ -157,21 +157,19 @@ def frame_of(lattice: Lattice, dtype: np.dtype[Any]) -> Frame:
         return Named(array, lattice._name)  # type: ignore[arg-type]
     _require_shape(array)
     checks.require_finite("basis", array)
-    if array.size <= _MOST_ON_HOST and (isinstance(array, np.ndarray) or _is_whole(array)):
+    is_whole = checks.is_local(array) and getattr(array, "is_fully_replicated", True)
+    if is_whole and array.size <= _MOST_ON_HOST:
         with jax.transfer_guard_device_to_host("allow"):
             frame = _reduced_on_host(np.asarray(array).tobytes(), array.shape, array.dtype)
-        frame = to_device(frame, like=array) if getattr(array, "committed", False) else frame
+        if getattr(array, "committed", False) and is_on_one_device(array):
+            frame = to_device(frame, like=array)
     else:
-        with jax.ensure_compile_time_eval() if checks.is_local(array) else contextlib.nullcontext():
-            frame = _reduced(array)
-    if not (checks.is_local(frame.valid) and np.all(frame.valid)):
+        array = jnp.copy(array)  # Under `jit`, this is then traced, as its frame will be.
+        frame = _reduced(array)
+    if not (checks.is_local(frame.valid) and np.asarray(frame.valid).all()):
         rule = f"have independent rows, and be neither singular nor too skewed for {array.dtype}"
         checks.require("basis", array, lambda _: frame.valid, rule)
     return frame
-
-
-def _is_whole(array: Array) -> bool:
-    return checks.is_local(array) and isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
 
 
 @functools.lru_cache(64)

@@ -112,7 +112,7 @@ BASES = {
     "flat": np.array([[0.125, 0, 0], [0.0625, 1, 0], [0, 0.375, 6]]),
     "falling": exact(np.tril(np.full((4, 4), 0.5), -1) + np.eye(4)) * exact(0.875 ** np.arange(4)),
 }
-SIGMAS = {"BW16": [1e-3, 0.05, 0.15, 0.8], "Leech": [1e-3, 0.1, 0.8]}
+SIGMAS = {"BW16": [1e-3, 0.05, 0.15, 0.8], "Leech": [1e-3, 0.08, 1.0]}
 
 
 @functools.cache

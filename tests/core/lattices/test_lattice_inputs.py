@@ -170,10 +170,17 @@ def every_function(lattice, x):
     return sum(result.sum() for result in results)
 
 
-def test_no_operation_makes_a_nan():
-    with jax.debug_nans(True), jax.disable_jit():
-        slope = jax.grad(lambda x: wrap(A2, x).sum() + logpdf(A2, x, 0.01))(jnp.zeros(2))
-    assert slope.tolist() == [1, 1]
+def test_a_program_may_close_over_a_lattice_of_any_size_on_any_device():
+    lattices = Lattice(jax.device_put(BASIS, jax.devices()[0])), Lattice(np.ones((2**14 + 1, 1, 1)))
+    x = np.array([[2.25, 0.5]])
+
+    def both(x):
+        return wrap(lattices[0], x), wrap(lattices[1], x[:, :1])[:1]
+
+    split = jax.sharding.PartitionSpec("x")
+    mesh = jax.make_mesh((1,), ("x",), (jax.sharding.AxisType.Auto,))
+    for function in (both, jax.shard_map(both, mesh=mesh, in_specs=split, out_specs=split)):
+        assert_close(np.hstack(jax.jit(function)(x)), [[0.25, 0.25, 0.25]])
 
 
 @pytest.mark.parametrize(
