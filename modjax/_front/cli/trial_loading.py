@@ -52,7 +52,8 @@ def load_trial(target: str) -> Trial:
             x.lineno for x in traceback.extract_tb(error.__traceback__) if x.filename == str(path)
         ]
         where = f" on line {lines[-1]}" if lines else ""
-        raise ValueError(f"cannot load {source}: {type(error).__name__}{where}: {error}") from error
+        cause = f"{type(error).__name__}{where}: {error}".removesuffix(": ")
+        raise ValueError(f"cannot load {source}: {cause}") from error
     if not callable(trial := getattr(module, name, None)):
         raise ValueError(f"{source} has no function {name!r}")
     return trial

@@ -69,7 +69,7 @@ def launch_function(kernel: Kernel, plan: Plan) -> Callable[[Any, Array, Array],
 def compile_launch(kernel: Kernel, plan: Plan, mesh: Mesh, points: Any) -> Any:
     """A launch on every device of the mesh, for any points of this shape. It needs x64."""
     program = start_compiling(kernel, plan, mesh, points)
-    while while_compiling and not program.done():
+    while while_compiling:
         while_compiling.pop(0)()
     if program.exception():  # It may have been a want of memory, which can pass.
         _compiled.cache_clear()
