@@ -23,3 +23,11 @@ use_environment() {
     base=$(find_python)
     "$base" "$root/scripts/environment.py" "$base" "$folder" "$@"
 }
+
+# The environment that the tests, the site and CI share, with one more extra.
+use_test_environment() {
+    # Compile only the modules that get imported, and each of them once.
+    export PIP_COMPILE=false
+    unset PYTHONDONTWRITEBYTECODE
+    use_environment .venv-test "$1${MODJAX_EXTRAS:+,$MODJAX_EXTRAS}" ${MODJAX_TORCH:+"$MODJAX_TORCH"}
+}
