@@ -39,12 +39,12 @@ class Deferred:
 
 
 def recipe_of(link: mj.Link) -> tuple[str, dict[str, Any]]:
-    """The function and the arguments that make a link of JAX again, as a product if it is one."""
+    """The function and the arguments that make a link of JAX again, as QAM if it is that."""
     if began_as_qam(link):
         with jax.enable_x64(link.delta.dtype == np.float64):
             axis = known_axis(checked(link))
         if axis is not None:
-            return "square", recipe_of(axis)[1]
+            return "qam of axis", recipe_of(axis)[1]
     return "Link", {name: getattr(link, name) for name in ("symbols", "priors", "delta", "sigma")}
 
 

@@ -22,7 +22,7 @@ class LearnableLink(torch.nn.Module):
     What is learnt is a parameter that may take any real value: `symbols`, `logits`, `log_delta`
     or `log_sigma`. What is not is a buffer that holds the field exactly, under its own name.
 
-    Complex symbols are held as pairs of reals, shape (..., M, 2). A link from `qam` stays a product
+    Complex symbols are held as pairs of reals, shape (..., M, 2). A link from `qam` stays QAM
     unless its symbols or priors are learnt, and its buffers are then those of one axis.
 
     Args:
@@ -57,7 +57,7 @@ class LearnableLink(torch.nn.Module):
             parameters = link.unconstrained()
             fields = {name: getattr(link, name) for name in UNCONSTRAINED}
             if fields["symbols"].is_complex():
-                made_by("Link", **fields)  # A product may have more symbols than any other link.
+                made_by("Link", **fields)  # QAM may have more symbols than any other link.
                 # `.double()` would pass over a complex tensor, and `.to` would drop half of it.
                 fields["symbols"], self._maker = parameters["symbols"], "from_mixed_pairs"
             self._names = []

@@ -162,7 +162,7 @@ def in_jax(link: Link) -> mj.Link:
 
 
 def axis_of(link: Link) -> Link | None:
-    """The present real link of each axis, if the link is a product of two."""
+    """The present real link of each axis, if the link is QAM."""
     if not link.symbols.is_complex():
         return None
     fields = dict(zip(UNCONSTRAINED, call_for_all("factor", link=link), strict=True))

@@ -109,8 +109,8 @@ def test_small_calls_compile_nothing():
             mj.required_sigma(link, -9.0), mj.sigma_at_snr(link, 9.0), link.replace(sigma=0.5)
             for f in mj.bit_llrs, mj.log_posterior, mj.decide:
                 f(link, y[:10] + 0j if link is qam else y[:10])
-            bits = mj.indices_to_bits(link, [0, 1] * 5)
-            mj.modulate(link, mj.bits_to_indices(link, bits))
+            bits = np.asarray(mj.indices_to_bits(link, [0, 1] * 5))
+            mj.modulate(link, np.asarray(mj.bits_to_indices(link, bits)))
         mj.error_probability(grid), mj.error_probability(two, "estimated"), mj.llr(two, y)
         mj.decision_regions(pam), mj.cramer_rao_bound(two, 10), mj.decide(two, y, "estimated")
         [mj.estimate_prior(two, y, method) for method in ("two-step", "iterated", "em")]

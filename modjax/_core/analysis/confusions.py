@@ -11,7 +11,7 @@ from modjax._core.wrapped.circle import offset
 
 
 def log_crossovers(link: Link, split: Split, receiver: Link | None = None) -> Array:
-    """The paper's P₁ and P₂, as ln P(decide 1 | 0 sent) and ln P(decide 0 | 1 sent) in two rows.
+    """ln P(decide 1 | 0 sent) and ln P(decide 0 | 1 sent), in two rows.
 
     Each is the probability that the noise reaches the other symbol's arc.
     """
@@ -21,6 +21,7 @@ def log_crossovers(link: Link, split: Split, receiver: Link | None = None) -> Ar
 def crossover_arcs(link: Link, split: Split, receiver: Link | None = None) -> list[Array]:
     """The arguments of `log_arc_probability` for the other symbol's arc, seen from each symbol."""
     xp, delta = namespace(link, split), link.delta[None]
+    # From symbol i, the arc starts at edge i ahead of it, and stops at the other edge behind it.
     start = split.gaps / 2 + split.shifts * delta
     stop = (split.shifts * delta - split.gaps / 2)[::-1]
     if receiver is not None:
@@ -32,10 +33,8 @@ def crossover_arcs(link: Link, split: Split, receiver: Link | None = None) -> li
 
 
 def log_ml_error(link: Link) -> Array:
-    """The paper's Pe(δ) for a binary link, taken as ½ when the symbols coincide."""
-    split = split_circle(link.symbols, link.delta, link.sigma, None)
-    halves = namespace(link).full_like(split.share, 0.5)
-    return log_crossovers(link, split._replace(share=halves))[0]
+    """The paper's Pe(δ) for a binary link, which is the same for either symbol."""
+    return log_crossovers(link, split_circle(link.symbols, link.delta, link.sigma, None))[0]
 
 
 def log_arc_masses(link: Link, receiver: Link, arcs: Envelope, sent: Array) -> Array:

@@ -23,11 +23,14 @@ FEW_PAIRS = 2**12
 
 
 def binary_error_rate(link: Link, receiver: Link | None, rule: FixedRule, log: bool) -> Array:
-    """The paper's Pe = π0 P(decide 1 | 0 sent) + π1 P(decide 0 | 1 sent). `log` gives its ln."""
-    assumed = receiver or link
-    priors = PRIORS[rule](assumed)
+    """The paper's Pe = π0 P(decide 1 | 0 sent) + π1 P(decide 0 | 1 sent). `log` gives its ln.
+
+    The regions are those of `receiver`, the link that the receiver assumes, if it is given.
+    """
+    decider = receiver or link
+    priors = PRIORS[rule](decider)  # None for ML.
     odds = None if priors is None else log_odds(priors)
-    split = split_circle(assumed.symbols, assumed.delta, assumed.sigma, odds)
+    split = split_circle(decider.symbols, decider.delta, decider.sigma, odds)
     return _average(log_crossovers(link, split, receiver), link.priors, log)
 
 
@@ -84,12 +87,12 @@ def _costs(link: Link, labels: Array | None) -> Array:
 
 
 def _average(logs: Array, priors: Array, log: bool) -> Array:
-    """Σᵢ πᵢ exp(logs[i]). Priors need only sum to about 1, and the result must not inherit that."""
+    """Σᵢ πᵢ exp(logs[i]), after scaling the priors to a sum of exactly 1."""
     total = weighted_sum(logs, (priors / priors.sum(-1, keepdims=True)).T, 0)
     return total.log() if log else total.value()
 
 
 def log_guessing_error(priors: Array) -> Array:
-    """ln Pe of always deciding the likeliest symbol, which is the most that MAP ever errs."""
+    """ln Pe of always deciding the likeliest symbol, which is an upper bound on MAP's."""
     xp, priors = namespace(priors), stop_gradient(priors)
     return xp.log(xp.sort(priors, -1)[..., :-1].sum(-1) / priors.sum(-1))

@@ -49,7 +49,7 @@ def _and_slopes(link: Link, log: bool) -> tuple[Array, Link]:
     unit = (_reciprocal(rate.mantissa) if log else xp.exp(rate.exponent))[None]
     shares = priors * factors * unit
     pulls = shares[..., None] * misses.in_edges
-    # A symbol takes the edges beside it half of its way, and its own noise all the way.
+    # Moving a symbol by d moves the edges beside it by d/2, and its own density by d.
     through_edges = xp.where(beside, pulls.sum(0)[..., None], 0.0).sum(1) / 2
     slopes = assemble(
         through_edges - pulls.sum(-1).T,
@@ -61,7 +61,7 @@ def _and_slopes(link: Link, log: bool) -> tuple[Array, Link]:
 
 
 def _binary_misses(link: Link) -> tuple[_Misses, Array]:
-    """With whether each edge is beside each symbol. Here the two edges move as one."""
+    """Also returns a mask of the edges beside each symbol. The two edges move as one."""
     xp, symbols = namespace(link), link.symbols.T
     split = split_circle(link.symbols, link.delta, link.sigma, log_odds(link.priors))
     arc = arc_with_slopes(*crossover_arcs(link, split))
@@ -100,7 +100,7 @@ def _m_ary_misses(link: Link) -> tuple[_Misses, Array]:
 
 
 def _in_delta(arc: Arc, middles: Array, shifts: Array, delta: Array) -> Array:
-    """Each end lies at its middle plus (its shift and some half turns) · Δ, and so moves with Δ."""
+    """Each end is at midpoint + (shift + k/2)·Δ for an integer k, and so it moves with Δ."""
     half_turns = namespace(arc).rint(stop_gradient(2 * ((arc.ends - middles) / delta - shifts)))
     through_start, through_stop = arc.in_ends * (shifts + half_turns / 2)
     return arc.in_delta + (through_start + through_stop)

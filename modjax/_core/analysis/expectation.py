@@ -64,8 +64,8 @@ def _nodes(link: Link, count: int) -> tuple[Array, Array]:
 def _around(symbols: Array, delta: Array, sigma: Array, count: int) -> tuple[Array, Array]:
     """Nodes and weights for y given each symbol, along a new first axis.
 
-    The nodes move with the symbol, but for the edge at the seam. Its motion relative to the symbol
-    is the term that differentiating samples leaves out.
+    The nodes move with the symbol, except the panels' edge at ±Δ/2. Its motion relative to the
+    symbol is the term that differentiating samples leaves out.
     """
     xp = namespace(symbols, delta, sigma)
     centre, reach = exact_wrap(symbols, delta), noise_reach(delta, sigma)

@@ -90,7 +90,7 @@ def _log_mixtures(ratios: list[Array], weights: Array) -> Array:
     """ln Σⱼ weightⱼ · ratioⱼ at each pair of nodes, for weights of shape (..., sent or 1, M)."""
     xp, (real, imaginary) = namespace(ratios), ratios
     mixtures = matmul(real * weights[..., None, :], imaginary.mT)
-    # Each holds the sent symbol's prior, so only a symbol that is hardly ever sent meets this.
+    # Each mixture includes the sent symbol, so this floor matters only if its prior is tiny.
     least = float(xp.finfo(mixtures.dtype).tiny) ** 0.5
     return xp.log(xp.where(mixtures < least, least, mixtures))
 

@@ -47,12 +47,12 @@ def error_moments(link: Link, receiver: Link | None, block: int) -> tuple[Scaled
 
 
 def log_crossovers_by_count(link: Link, receiver: Link | None, block: int) -> Array:
-    """A sample's ln P₁ and ln P₂, if ML decides 1 for k of its N - 1 companions.
+    """A sample's `log_crossovers`, if ML decides 1 for k of the other N - 1 samples.
 
     The shape is (links, 2, N + 1), for k = 0, …, N - 1 and then the ML rule. No prior plays a part.
 
-    The sample's own ML decision makes the count k or k + 1. An estimate that leans the way of that
-    decision cannot overturn it, so the sample meets one MAP rule whose log odds are the median of
+    The sample's own ML decision makes the count k or k + 1. An estimate that favours the same bit
+    cannot overturn that decision, so the sample meets one MAP rule whose log odds are the median of
     those for k, those for k + 1, and 0.
     """
     link, receiver = jax.tree.map(lambda x: x[:, None], (link, receiver or link))

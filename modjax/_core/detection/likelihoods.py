@@ -60,6 +60,6 @@ def log_odds(priors: Array) -> Array:
 
 
 def relative_log_priors(priors: Array, axis: int) -> Array:
-    """ln πᵢ less the largest. Equal priors add exactly 0, and round no faint evidence away."""
+    """ln πᵢ less the largest. Equal priors add exactly 0, so small likelihood ratios are kept."""
     logs = safe_log(priors)
     return logs - stop_gradient(logs).max(axis, keepdims=True)

@@ -141,7 +141,7 @@ def _duels(link: Link, priors: Array | None) -> tuple[Array, Array, Array, Array
     starts = (nearest_image(first, delta) + gaps / 2) / delta + shifts
     starts = exact_wrap(starts, xp.ones((), starts.dtype))
 
-    # A sliver whose ends were swapped by rounding would pass for almost the whole circle.
+    # Rounding can swap the ends of a tiny arc, which would then look like the whole circle.
     share = 0.5 + (shifts.mT - shifts)
     span = xp.where(starts > starts.mT, 1 + (starts.mT - starts), starts.mT - starts)
     crosses = found & (gaps > 0) & (xp.abs(span - share) < 0.25) & (share > 0) & sent[:, :, None]

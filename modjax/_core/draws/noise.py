@@ -49,7 +49,7 @@ def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
 
 
 def uniform_and_normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, Array]:
-    """The same, after independent numbers in (0, 1] that move in steps of 2⁻⁴⁰ or less near 0."""
+    """Uniform numbers in (0, 1], in steps of 2⁻⁴⁰ or less near 0, then independent normal ones."""
     if dtype == jnp.float64:
         first, second = (tuple(together(_words(key, use, shape, 2)[0])) for use in (_NOISE, _COINS))
         uniforms = [fine_uniform(second[n], second[n + 1], dtype) for n in (0, 2)]
@@ -76,7 +76,7 @@ def _words(key: Array, use: int, shape: tuple[int, ...], each: int) -> tuple[Wor
     data = jax.random.key_data(key)
     if data.ndim != 1:
         raise ValueError(f"key must be one key, got {data.shape[:-1]} of them; use jax.vmap")
-    # JAX's keys have up to four words. Those that Philox's key cannot hold choose the point.
+    # JAX's keys have up to four words. Philox's key takes two, and `Stream.point` the others.
     data = functools.reduce(jnp.bitwise_xor, jnp.pad(data, (0, -len(data) % 4)).reshape(-1, 4))
     keys = data[None, :2] + random_numbers.round_keys(0).astype(np.uint32)
     with jax.enable_x64(True):  # For Philox's lanes alone. Its results have 32 bits.

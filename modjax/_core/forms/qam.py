@@ -61,7 +61,7 @@ class Qam(Torus):
         return namespace(real).concatenate([real, imaginary], -1)
 
     def _parts(self, y: Array) -> Array:
-        """Along a new first axis. A sample with one bad part has two."""
+        """Along a new first axis. If one part is not finite, both become NaN."""
         _, y = aligned(self.link, y)
         return namespace(y).stack(parts(checks.nan_unless(checks.is_finite(y), y)))
 
@@ -101,7 +101,7 @@ class Qam(Torus):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class RebuiltQam(Torus):
-    """A traced link that began as QAM. An optimiser may have moved it, so its values decide.
+    """A traced link that began as QAM. An optimiser may have moved it, so its values are checked.
 
     If it is no longer QAM, it is computed on the torus, and its exact error rates are NaN.
     """

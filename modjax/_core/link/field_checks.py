@@ -31,7 +31,7 @@ def checked_fields(
     given |= {} if priors is None else {"priors": widened_priors(priors)}
     (symbols, exact_delta, sigma, *given_priors), dtype = checks.as_numbers(["symbols"], **given)
     if symbols.ndim == 0 or not 2 <= (order := symbols.shape[-1]) <= most:
-        larger = "; only qam has more, until its symbols or priors change" * is_complex(symbols)
+        larger = "; only an unchanged link from qam may have more" * is_complex(symbols)
         raise ValueError(
             f"symbols must have shape (..., M) with M from 2 to {most}, got {symbols.shape}{larger}"
         )
@@ -100,7 +100,7 @@ def even_symbols(order: int, delta: Array) -> Array:
 
 
 def unless_swapped(symbols: AnyArray, delta: AnyArray) -> AnyArray:
-    """Refuse or spoil evenly spaced symbols whose axis has changed places with the batch's last.
+    """Raise, or give NaN if traced, for evenly spaced symbols that are not on the last axis.
 
     When the two axes are equally long, only the values can show that they were swapped.
     """

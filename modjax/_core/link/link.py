@@ -177,7 +177,11 @@ class Link:
         return describe(self._fields())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("_axes", "_even")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_axes", "_equal_priors")
+        }
 
     def _fields(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _FIELDS}
@@ -203,15 +207,15 @@ def approved(fields: Iterable[Array], axes: Axes = ()) -> Link:
 
 
 def note_priors(link: Link, given: ArrayLike | None) -> Link:
-    """Note whether a new link's priors are certainly equal, which a tracer could not tell later."""
+    """Record whether a new link's priors are equal. Under `jit`, they cannot be read later."""
     priors = np.ones(1) if given is None else checks.as_array("priors", given)
     if checks.is_local(priors) and 0 < priors.size <= MAX_ORDER:
-        vars(link)["_even"] = len(np.unique(np.asarray(priors))) == 1
+        vars(link)["_equal_priors"] = len(np.unique(np.asarray(priors))) == 1
     return link
 
 
 def has_equal_priors(link: Link) -> bool:
-    return vars(link).get("_even", False)
+    return vars(link).get("_equal_priors", False)
 
 
 def _marked(link: Link, axis: Link | None = None) -> Link:

@@ -1,4 +1,4 @@
-"""A link beside its receiver: the link that a mismatched receiver takes to be the true one."""
+"""A link beside its receiver: the link that a mismatched receiver assumes."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -25,7 +25,7 @@ def to_parameters(fields: list[Array]) -> list[Array]:
     logits = xp.maximum(safe_log(priors), _NEVER)
     if is_complex(symbols):
         symbols = xp.stack(parts(symbols), -1)
-        # Two pairs alone would pass for a batch of two real links.
+        # Two complex symbols would look like a batch of two real links, so logits get an axis.
         logits = logits[..., None] if logits.shape[-1] == 2 else logits
     return [symbols, logits, xp.log(delta), xp.log(sigma)]
 

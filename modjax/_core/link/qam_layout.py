@@ -19,13 +19,13 @@ def spread(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """From a value for each level of each axis, shape (..., n), to each symbol's, (..., n²)."""
     xp, (*batch, levels) = namespace(real, imaginary), real.shape
     columns, rows = xp.broadcast_arrays(real[..., None], imaginary[..., None, :])
-    return columns.reshape(*batch, levels**2), _turned(rows).reshape(*batch, levels**2)
+    return columns.reshape(*batch, levels**2), _zigzag(rows).reshape(*batch, levels**2)
 
 
 def as_table(values: Array) -> Array:
     """From a value for each symbol to shape (..., column, row)."""
     levels = math.isqrt(values.shape[-1])
-    return _turned(values.reshape(*values.shape[:-1], levels, levels))
+    return _zigzag(values.reshape(*values.shape[:-1], levels, levels))
 
 
 def qam_symbols(levels: Array) -> Array:
@@ -60,7 +60,7 @@ def is_qam(symbols: Array, priors: Array) -> Array:
     return (in_place & independent).all(-1)
 
 
-def _turned(table: Array) -> Array:
+def _zigzag(table: Array) -> Array:
     """Turn every other column upside down."""
     is_odd = with_rank(np.arange(table.shape[-1])[:, None] % 2 == 1, table.ndim)
     return namespace(table).where(is_odd, table[..., ::-1], table)

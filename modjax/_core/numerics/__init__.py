@@ -1,1 +1,1 @@
-"""Types, input checks, log-space sums, polynomials and random numbers. No channel is known here."""
+"""Input checks, log-space sums, and what lets NumPy or JAX run a formula. No channel is known."""

@@ -29,7 +29,7 @@ class Check(NamedTuple):
 
 
 Watcher = Callable[[Check, Array, Array], None]
-"""Takes a check, where it holds, and the value. The flags cover the value's first axes."""
+"""Takes a check, a mask of the good entries along the value's first axes, and the value."""
 
 # This context is part of the key of every `jit` cache, so no trace crosses into or out of a watch.
 _watcher = jax.make_user_context(None)

@@ -173,7 +173,7 @@ def common_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def nan_unless(valid: Array, value: Array) -> Array:
-    """Spoil `value` where not `valid`. Multiplying spoils its gradient too."""
+    """`value`, with NaN where not `valid`. It multiplies, so the gradient is NaN there too."""
     # Chosen as bits, so that `jax.debug_nans` meets no NaN while all is valid.
     xp, real = namespace(valid, value), jnp.finfo(value.dtype)
     one, nan = np.array([1, np.nan], real.dtype).view(f"int{real.bits}")

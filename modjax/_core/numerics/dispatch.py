@@ -36,9 +36,9 @@ def entry_point(
 
     Args:
         static: The places of the arguments that hold no arrays.
-        small: Says of the arguments whether a hundred calls in NumPy take less time than compiling
-            does. Without it, JAX runs every call.
-        brief: Says the same of a formula that needs JAX, and of a program that is not optimised.
+        small: Takes the arguments, and returns True to run in NumPy. That pays while a hundred
+            calls take less time than compiling. Without it, JAX runs every call.
+        brief: The same, to compile a concrete call on a CPU without optimisation.
         samples: The places of the arguments that hold samples.
         batch_last: Whether the arguments' batch ends the shape of each result, or else begins it.
             On an explicit mesh, results are split as that batch is.

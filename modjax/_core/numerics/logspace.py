@@ -43,7 +43,8 @@ def _terms_derivative(axis: int, primals: Any, tangents: Any) -> tuple[Any, Any]
     shares = _shares(weights * factors, axis)
     top = _is_largest(stop_gradient(shares), axis) & (shares > 0)
     leading = xp.where(top, slopes, 0.0).sum(axis, keepdims=True)
-    excess = xp.where(top | ((weights <= 0) & (factors > math.exp(19))), 0.0, slopes - leading)
+    would_overflow = (weights <= 0) & (factors > 1e8)
+    excess = xp.where(top | would_overflow, 0.0, slopes - leading)
     mean = (shares * excess).sum(axis, keepdims=True)
     return (exponent, factors), (leading + mean, factors * (excess - mean))
 
@@ -54,13 +55,15 @@ def scaled_terms(logs: Array, weights: Array, axis: int) -> tuple[Array, Array]:
     xp, log_weights = namespace(logs, weights), safe_log(weights)
     exponent = (logs + log_weights).max(axis, keepdims=True)
     exponent = xp.where(exponent > -xp.inf, exponent, 0.0)
-    # No weighted term exceeds the largest, but for rounding. Unweighted ones must not overflow.
-    excess, ceiling = logs - exponent, xp.where(weights > 0, 1 - log_weights, 20.0)
+    # Only rounding takes a weighted term past the largest. The factor of a zero weight is the slope
+    # in that weight. It is capped, so that sums of it stay finite and 0 times them is 0.
+    cap = math.log(xp.finfo(logs.dtype).max) / 2
+    excess, ceiling = logs - exponent, xp.where(weights > 0, 1 - log_weights, cap)
     return exponent, xp.exp(xp.where(excess > ceiling, ceiling, excess))
 
 
 def _sum_derivative(axis: int, primals: Any, tangents: Any) -> tuple[Scaled, Scaled]:
-    """The exponent follows the logarithms, and the mantissa the weights."""
+    """The tangents of `logs` go to the exponent, and those of `weights` to the mantissa."""
     weights, (_, factors) = primals[1], scaled_terms(*primals, axis)
     moves = _shares(weights * factors, axis) * tangents[0], factors * tangents[1]
     return weighted_sum(*primals, axis), Scaled(*(move.sum(axis) for move in moves))

@@ -61,7 +61,7 @@ def with_slopes(
         needed, moves = tuple(map(operator.or_, wanted, moving)), _only(moving, tangents[0])
         sizes = [x.shape for x in jax.tree.leaves(batch)]
         if min(sizes) == () and max(sizes) <= (16,) and is_on_one_device(batch):
-            # A program that meets no tracer may be compiled in haste, in a third of the time.
+            # At a concrete point, it can be compiled without optimisation, in a third of the time.
             hessian, (value, slopes) = with_hessian(batch, option, needed, moving)
             change, *bends = _products([_only(moving, slopes), *hessian], moves)
         else:

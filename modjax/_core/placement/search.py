@@ -94,7 +94,7 @@ def _search(
 ) -> tuple[Descent, Array, Array]:
     """Each link's best descent, which symbols it kept, and whether the limit held it back."""
     symbols, kept = starting_points(key, link, drawn, limit is not None)
-    # A slice takes as many steps as its slowest start, so where steps are dear it holds few links.
+    # A slice takes as many steps as its slowest start, so costly steps get small slices.
     cost = 8 * symbols.shape[1] * link.order**4
     return map_in_slices(lambda x: _best_start(max_steps, *x), (link, limit, symbols, kept), cost)
 
@@ -153,7 +153,7 @@ def best_placement(
         valid &= checks.is_positive(max_power)
     found, kept, limited = _search(key, *lax.stop_gradient((flat, limit)), starts, max_steps)
 
-    # Symbols that are given up hide under the likeliest while the circle turns, and then go to 0.
+    # Symbols that are given up sit on the likeliest while the circle turns, and then go to 0.
     likeliest = jnp.take_along_axis(found.symbols, flat.priors.argmax(-1, keepdims=True), -1)
     winner, share = _among(with_symbols(flat, jnp.where(kept, found.symbols, likeliest)), kept)
     if limit is None:

@@ -27,13 +27,13 @@ class Precoder(NamedTuple):
         H[order] @ feedforward == gains[order, None] * feedback
 
     Attributes:
-        feedforward: F, shape (..., antennas, users), with a column for each turn of `order`. The
+        feedforward: F, shape (..., antennas, users), with a column for each slot of `order`. The
             squares of its magnitudes sum to the number of users.
-        feedback: B, shape (..., users, users), with rows and columns by turn. It is lower
+        feedback: B, shape (..., users, users), with rows and columns by slot. It is lower
             triangular, with ones on the diagonal.
         gains: What each user divides by, shape (..., users), in the users' own order. They are
             real and positive.
-        order: The user who is encoded at each turn, shape (..., users).
+        order: The user who is encoded at each slot, shape (..., users).
 
     >>> mj.thp.design([[3.0, 4.0], [0.0, 1.0]], ordering="best").order.tolist()
     [1, 0]
@@ -77,7 +77,7 @@ def is_independent(spread: Array, count: int) -> Array:
     """Whether `count` rows are further from dependence than their rounding errors reach.
 
     `spread` is Σ 1/sin², over the angle of each row to the span of all the others. The pivots of L
-    would not do: all are of fair size if an early row is a mix of later ones with unequal weights.
+    are no safe test: all may be large although an early row is a combination of later ones.
     """
     return spread < float(np.finfo(spread.dtype).eps * (2 + count**0.5 / 2)) ** -2
 
@@ -90,7 +90,7 @@ def _factors(H: Array, noise: Array | None) -> tuple[Array, Array, Array]:
 
 
 def _best_order(H: Array, noise: Array | None) -> Array:
-    """Give the last turn to the user who would gain most in it, and so on back to the first.
+    """Give the last slot to the user who would gain most in it, and so on back to the first.
 
     That gain is 1 over the length of the user's column of L⁻¹, less its parts along the columns of
     those already placed. The greedy choice is the best, as it is in V-BLAST.
@@ -120,8 +120,8 @@ def encode(feedforward: Array, feedback: Array, order: Array, x: Array, delta: A
     xp, x = namespace(feedforward, x), pick(x, order)
 
     def send(wanted: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, column = step
-        sent = fold(nearest_image(wanted[..., turn, None], delta), delta)
+        slot, column = step
+        sent = fold(nearest_image(wanted[..., slot, None], delta), delta)
         return wanted - column * sent, sent[..., 0]
 
     _, sent = scan(send, x, (xp.arange(x.shape[-1]), xp.moveaxis(feedback.astype(x.dtype), -1, 0)))

@@ -80,7 +80,7 @@ quick_exp.defjvps(lambda tangent, value, _: tangent * value)
 
 @jax.custom_jvp
 def quick_exp2(x: Array) -> Array:
-    """2ˣ where it does not overflow, which takes less again."""
+    """2ˣ where it does not overflow, which is quicker than `quick_exp`."""
     x = _above_underflow(x)
     n = jnp.round(x)
     return exp2_of_fraction(x - n) * _from_exponent(n)

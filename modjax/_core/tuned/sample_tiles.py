@@ -108,7 +108,7 @@ def _per_sample_jvp(formula: Formula, primals: Any, tangents: Any) -> tuple[Arra
     moving = [n for n, x in enumerate(slopes) if not isinstance(x, SymbolicZero)]
 
     def in_small_tiles(link: Link, y: Array) -> Array:
-        # Here `vmap` multiplies each tile unseen, so a tile has about one term for each sample.
+        # `vmap` adds a batch axis to each tile, so a tile gets about one term for each sample.
         return in_tiles(formula, link, y, min(max(y.size, _LEAST_TERMS), CPU_TERMS))
 
     def of_moving(*moved: Array) -> Array:

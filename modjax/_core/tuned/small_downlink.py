@@ -71,7 +71,7 @@ def design(H: Array, noise: Array | None, best: bool) -> Precoder:
         boost = scale * jnp.sqrt(users / energy(scaled(entries, scale)))
         valid &= checks.is_positive(noise) & checks.is_positive(boost)
     if best:
-        gains = [pick(_turn_of(user, order), gains) for user in range(users)]
+        gains = [pick(_slot_of(user, order), gains) for user in range(users)]
 
     one = checks.nan_unless(valid, jnp.ones_like(boost))
     one, boost = stored([one, boost * one])
@@ -85,13 +85,13 @@ def design(H: Array, noise: Array | None, best: bool) -> Precoder:
         as_matrix(feedforward),
         as_matrix(feedback),
         jnp.stack([gain * boost for gain in gains], -1),
-        jnp.stack([jnp.where(valid, user, -1) for user in order], -1).astype(jnp.int32),
+        jnp.stack([jnp.where(valid, user, -1) for user in order], -1).astype(int),
     )
 
 
-def _turn_of(user: int, order: list[Array]) -> Array:
-    [turn] = total([jnp.where(encoded == user, n, 0)] for n, encoded in enumerate(order))
-    return turn
+def _slot_of(user: int, order: list[Array]) -> Array:
+    [slot] = total([jnp.where(encoded == user, n, 0)] for n, encoded in enumerate(order))
+    return slot
 
 
 def _balanced(rows: list[Vector], noise: Array | None) -> tuple[list[Vector], list[Array]]:
@@ -111,7 +111,7 @@ def _triangulate(rows: list[Vector]) -> tuple[list[Vector], list[Array], list[Ve
     units: list[Vector] = []
     for row in rows:
         passes: list[Vector] = []
-        # One pass leaves the units askew by the condition number, in rounding errors. Two do not.
+        # One pass loses orthogonality in proportion to the condition number. A second restores it.
         for _ in range(2 if units else 0):
             if passes and len(units) * len(row) > _MOST_FUSED:
                 row, passes = stored((row, passes))
@@ -138,7 +138,7 @@ def _inverse(lower: list[Vector], pivots: list[Array]) -> list[Vector]:
 
 
 def _best_order(rows: list[Vector], noise: Array | None) -> list[Array]:
-    """As in the formula, but a user's column is dropped once that user has a turn."""
+    """As in the formula, but a user's column is dropped once that user has a slot."""
     rows, scales = _balanced(rows, noise)
     columns = stored(_inverse(*_triangulate(rows)[:2]))
     zero = list(map(jnp.zeros_like, columns[0][0]))
@@ -169,12 +169,12 @@ def encode(feedforward: Array, feedback: Array, order: Array, x: Array, delta: A
     if not _is_small(*feedforward.mT.shape[-2:]):
         return inspect.unwrap(downlink.encode)(feedforward, feedback, order, x, delta)
     symbols, delta = as_vector(x), delta[..., 0]
-    beams, weights, turns = jax.tree.map(
+    beams, weights, slots = jax.tree.map(
         lambda field: jnp.broadcast_to(field, delta.shape),
         (as_rows(feedforward), as_rows(feedback), as_vector(order)),
     )
     sent: Vector = []
-    for row, [user] in zip(weights, turns, strict=True):
+    for row, [user] in zip(weights, slots, strict=True):
         [wanted] = less([pick(user, symbols)], row[: len(sent)], [[entry] for entry in sent])
         sent.append(stored([fold(nearest_image(part, delta), delta) for part in wanted]))
     return as_array(stored([total(map(multiply, row, sent)) for row in beams]))

@@ -84,9 +84,9 @@ def optimize_symbols(
 ) -> Placement:
     """Find the symbols that minimise the MAP rule's ln Pe(h₀, …), by gradient descent.
 
-    Turning the circle leaves Pe as it is, and that freedom is spent on power. With more than two
-    unequal priors, each order of the symbols has a minimum of its own, and it may be best to give
-    up a rare symbol. Such a symbol is put at 0, where it costs no power.
+    Turning the circle leaves Pe as it is, so the turn with the least power is chosen. With more
+    than two unequal priors, each order of the symbols has a minimum of its own, and it may be best
+    to give up a rare symbol. Such a symbol is put at 0, where it costs no power.
 
     For M ≤ 4, every order of every choice of symbols is tried, and Pe is within 0.1% of the least
     there is. For more symbols, the starts are the likeliest symbols in the middle, likely and rare

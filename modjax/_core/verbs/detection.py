@@ -172,6 +172,6 @@ def decision_regions(link: Link, rule: FixedRule = "map") -> Regions:
     0 from -1.933 to -0.567
     1 from -0.567 to 3.067
     """
-    link, remedy = checked(link), "call decide on a grid of samples, or take pam for an axis of qam"
+    link, remedy = checked(link), "call decide on a grid of samples, or pass the pam of one axis"
     form_of(link).require_real("decision_regions", remedy)
     return _regions(link, checks.choice("rule", rule, FIXED_RULES))

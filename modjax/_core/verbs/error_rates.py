@@ -30,7 +30,7 @@ def error_probability(
         rule: "map"; "ml", which ignores the priors; or "estimated", the paper's two-step rule,
             which learns the prior of a binary link from each block.
         block: The number of samples from which the estimated rule learns, up to 10⁶.
-        receiver: The link that the receiver believes in, if its symbols, priors or σ are wrong.
+        receiver: The link that the receiver assumes, if its symbols, priors or σ are wrong.
             It has the same Δ and M as `link`, and their batch shapes broadcast.
 
     Returns:

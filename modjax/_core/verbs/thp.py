@@ -53,7 +53,7 @@ def precode(
     [-0.75]
     """
     if hasattr(taps, "feedback"):
-        raise ValueError("taps must be an array; of a design, pass filters.feedback")
+        raise ValueError("taps must be an array, got a Filters; pass filters.feedback")
     common_axes(
         x=axes_of(x, 1), taps=axes_of(taps, 1), delta=axes_of(delta), history=axes_of(history, 1)
     )
@@ -241,7 +241,7 @@ def encode(precoder: Precoder, x: ArrayLike, delta: ArrayLike) -> Array:
 
     vₖ = (xₖ - Σⱼ Bₖⱼ vⱼ) mod Δ
 
-    The users take their turns k in the precoder's `order`, and j runs over the earlier turns. Then
+    k is a user's position in the precoder's `order`, and j runs over the earlier positions. Then
     `wrap((H @ sent + noise) / precoder.gains, delta)` is each user's x, plus noise. The antennas
     together send a power of about Δ²/12 for each user and real dimension.
 

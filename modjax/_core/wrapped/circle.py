@@ -63,7 +63,7 @@ def offset(a: Array, b: Array, delta: Array) -> Array:
 
 
 def centred(x: Array, delta: Array) -> Array:
-    """`offset` from zero."""
+    """x mod Δ, within Δ/2 of 0."""
     xp = namespace(x, delta)
     x, half = nearest_image(x, delta), delta / 2
     return xp.where(x > half, x - delta, xp.where(x < -half, x + delta, x))

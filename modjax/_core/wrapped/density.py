@@ -25,7 +25,10 @@ LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 @traced_once
 def log_relative_density(x: Array, delta: Array, sigma: Array) -> Array:
-    """ln(Δ · f(x)): the density over that of a uniform variable."""
+    """ln(Δ · f(x)), where f(x) = Σₖ N(x + kΔ; 0, σ²).
+
+    The leading term is the nearest Gaussian for narrow noise, and the uniform density otherwise.
+    """
     xp = namespace(x, delta, sigma)
     distance = xp.abs(centred(x, delta))
     narrow, image_sigma, _ = regimes(delta, sigma)

@@ -108,7 +108,7 @@ def test_a_function_of_pe_has_a_third_derivative(x64):
 
     bend = jax.jit(jax.value_and_grad(jax.jacfwd(jax.grad(square))))
     (_, third), (below, _), (above, _) = (bend(0.75 + step) for step in (0, -1e-5, 1e-5))
-    assert third == pytest.approx((above - below) / 2e-5, rel=1e-7)
+    assert float(third) == pytest.approx(float(above - below) / 2e-5, rel=1e-7)
 
 
 @pytest.mark.parametrize("rule", ["map", "ml"])

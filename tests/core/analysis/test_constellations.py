@@ -128,6 +128,16 @@ def test_a_zero_prior_leaves_gradients_finite(dtype):
     assert all(np.isfinite(x).all() for x in (value, *jax.tree.leaves(gradient)))
 
 
+@pytest.mark.parametrize("rule", ["map", "ml"])
+def test_the_slope_in_a_prior_of_zero_is_the_error_rate_of_its_symbol(dtype, rule):
+    def pe(priors):
+        return mj.error_probability(mj.Link([0.0, 0.0, 0.5], priors, 1.0, 0.033), rule)
+
+    priors = np.array([0.5, 0, 0.5], dtype)
+    assert pe(priors) < 1e-13
+    assert_close(jax.grad(pe)(priors), [0, 1, 0], "gradient")
+
+
 def test_pam_of_two_is_binary(dtype):
     pam, binary = mj.pam(2, 5.0, 1.0), mj.binary(5.0, 1.0)
     assert jax.tree.all(jax.tree.map(np.array_equal, pam, binary))

@@ -95,10 +95,12 @@ def test_a_complex_mean_and_its_slope_see_the_seam(dtype):
 
 
 def test_capacity_doubles_and_the_snr_does_not():
-    real, planar = mj.pam(4, 8.0, 0.4), mj.Link(SYMBOLS, PRIORS, 8.0, 0.4)
-    assert mj.capacity(planar) == pytest.approx(np.log2(64 / (2 * np.pi * np.e * 0.16)), rel=1e-6)
-    assert mj.snr_db(planar) == mj.snr_db(real)
-    assert mj.sigma_at_snr(planar, 20) == mj.sigma_at_snr(real, 20)
+    real, torus_link = mj.pam(4, 8.0, 0.4), mj.Link(SYMBOLS, PRIORS, 8.0, 0.4)
+    assert mj.capacity(torus_link) == pytest.approx(
+        np.log2(64 / (2 * np.pi * np.e * 0.16)), rel=1e-6
+    )
+    assert mj.snr_db(torus_link) == mj.snr_db(real)
+    assert mj.sigma_at_snr(torus_link, 20) == mj.sigma_at_snr(real, 20)
 
 
 @pytest.mark.slow

@@ -121,7 +121,7 @@ def test_rare_errors_and_the_sigma_that_gives_them(dtype, library, order):
 
 
 @pytest.mark.slow
-def test_it_stays_a_product_through_whatever_keeps_its_symbols():
+def test_it_stays_qam_through_whatever_keeps_its_symbols():
     batch = shaped([0.5, 0.75])
     want = mj.error_probability(batch)
     for link in (
@@ -138,7 +138,7 @@ def test_it_stays_a_product_through_whatever_keeps_its_symbols():
 
 
 @pytest.mark.slow
-def test_a_moved_link_is_never_taken_for_a_product():
+def test_a_moved_link_is_never_taken_for_qam():
     link = moved(shaped())
     dependent = jax.tree.map(lambda x: x[MIXED] if x.ndim and x.dtype.kind == "f" else x, shaped())
     both = jax.tree.map(lambda *x: jnp.stack(x), shaped(), link)
