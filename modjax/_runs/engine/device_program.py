@@ -42,11 +42,12 @@ def launch_function(kernel: Kernel, plan: Plan) -> Callable[[Any, Array, Array],
         if plan.job == 1:
             drawn, added = tile(jnp.int32(0))
         else:
+            once = jax.jit(tile, inline=True)  # Traced once, for its shape and for the loop.
             drawn, added = lax.fori_loop(
                 jnp.int32(0),
                 lax.div(stop + (span - 1), np.int32(span)),
-                lambda n, so_far: jax.tree.map(jnp.add, so_far, tile(n)),
-                jax.tree.map(jnp.zeros_like, jax.eval_shape(tile, jnp.int32(0))),
+                lambda n, so_far: jax.tree.map(jnp.add, so_far, once(n)),
+                jax.tree.map(jnp.zeros_like, jax.eval_shape(once, jnp.int32(0))),
             )
         return jnp.append(drawn.astype(jnp.int64), kernel.totals(added))
 

@@ -34,6 +34,18 @@ class Launcher:
         self.width = 2 + len(task.columns) * task.kernel.fields
         self._inputs: dict[devices.Worker, tuple[Mesh, Any]] = {}
 
+    def least_drawn(self) -> int:
+        """Samples that take no longer than one for each worker, since tiles are drawn whole."""
+        kernel = self.task.kernel
+        if isinstance(kernel, HostKernel):
+            return kernel.unit
+        return sum(
+            len(worker.devices)
+            * kernel.unit
+            * min(devices.tile_units(x, kernel) for x in devices.choices(worker.plan, kernel))
+            for worker in self._workers
+        )
+
     def start_compiling(self) -> None:
         """Return before XLA is done. On a GPU the program depends on the ranges, so it waits."""
         kernel, worker = self.task.kernel, self._workers[0]

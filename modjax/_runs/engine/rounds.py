@@ -60,6 +60,8 @@ def rounds(
     least = max(task.kernel.unit for task in tasks) * len(weights)
     most = max(least, sum(weights) // sum(cost or 1 for cost in costs))
     budget = most if all(costs) else least
+    # However slow a round is, a point gains no time by drawing only a part of a tile.
+    whole_tiles = min(most, sum(processes.gather(max(x.least_drawn() for x in launchers))))
 
     def unfinished(candidates: HostCounts) -> HostArray:
         return stop_rule.reasons(tally.at(candidates))[:, columns[0]] == ""
@@ -68,7 +70,7 @@ def rounds(
     waiting = waiting[unfinished(waiting)]
     while len(waiting):
         start = tally.samples[waiting, columns[0]]
-        wanted = np.minimum(stop_rule.next_look(start) - start, budget)
+        wanted = np.minimum(stop_rule.next_look(start) - start, max(budget, whole_tiles))
         taken = np.count_nonzero(np.cumsum(wanted) - wanted < budget)
         active, start, stop = waiting[:taken], start[:taken], (start + wanted)[:taken]
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -16,7 +17,15 @@ from modjax._core.numerics.dispatch import tracing_afresh
 from modjax._core.numerics.types import HostArray
 from modjax._runs.engine.jax_on_host import full_precision, own_settings
 from modjax._runs.engine.kernel import Kernel, Tile
-from modjax._runs.trials import integer_axes, lapack, outcomes, programs, randomness, watching
+from modjax._runs.trials import (
+    callbacks,
+    integer_axes,
+    lapack,
+    outcomes,
+    programs,
+    randomness,
+    watching,
+)
 from modjax._runs.trials.marks import mark
 from modjax._runs.trials.outcomes import Point, Trial, TrialError
 from modjax._runs.trials.programs import Program
@@ -24,8 +33,9 @@ from modjax._runs.trials.small_products import written_out
 
 _WORDS = jax.ShapeDtypeStruct((2,), np.uint32)
 _MOST_TRACES = 30
-_LEAST_CALLBACK_SCRATCH = 2**11
-"""This keeps tiles short, since a callback may be called for each trial of one in turn."""
+_SCRATCH_FOR_BATCHES, _SCRATCH_FOR_EACH = 2**13, 2**19
+"""A callback is slow, and also runs for the unused end of a tile. On a CPU, these floors on a
+trial's scratch keep a tile to 1024 trials, or to 16 if each trial has a call of its own."""
 
 
 def traced_trial(
@@ -169,6 +179,8 @@ class _InspectedTrial(TracedTrial):
         with counter.settings():
             program = programs.replaced(program, ["dot_general"], written_out)
             program = programs.replaced(program, lapack.ROUTINES, lapack.unbatched)
+            in_turn = functools.partial(callbacks.in_turn, threading.RLock())
+            program = programs.replaced(program, ["pure_callback"], in_turn)
             self._causes: list[str] = []
             self._run, self._run_aloud = (
                 jax.jit(functools.partial(_run_watched, program, listener))
@@ -178,7 +190,9 @@ class _InspectedTrial(TracedTrial):
             inputs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in strong]
             jax.eval_shape(self._run, *inputs)
             self.scratch = 4 * self._largest_value(program, inputs[1:])
-        self.scratch = max(self.scratch, _LEAST_CALLBACK_SCRATCH * self.calls_python)
+        if self.calls_python:
+            least = _SCRATCH_FOR_BATCHES if callbacks.take_batches(program) else _SCRATCH_FOR_EACH
+            self.scratch = max(self.scratch, least)
 
     def _largest_value(self, program: Program, point: list[Any]) -> int:
         """For each trial. `vmap` copies what all trials share if a branch or a routine takes it."""

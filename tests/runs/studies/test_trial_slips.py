@@ -14,7 +14,7 @@ from jax import lax
 
 import modjax as mj
 from modjax._core.draws.random_numbers import round_keys
-from modjax._runs.engine import device_program, devices
+from modjax._runs.engine import device_program, devices, rounds
 from modjax._runs.storage import file_formats as files
 from modjax._runs.trials import programs
 from modjax._runs.trials.traced import traced_trial
@@ -126,20 +126,50 @@ def test_a_host_trial_whose_results_rarely_vary_is_right():
     assert not mj.monte_carlo(trial, {"p": [0, 1e-3, 1]}, 500, host=True).trial_warning
 
 
+@pytest.mark.optimised
 def test_callbacks_run_one_at_a_time_in_the_callers_precision(dtype):
-    buffer = np.zeros((), dtype)
+    busy = []
 
-    def decode(y):
-        buffer[...] = np.asarray(y).ravel()[0]
+    def decode(z):
+        busy.append(z)
         time.sleep(0.002)
-        return np.asarray(y).argmax(-1) + (buffer != np.asarray(y).ravel()[0])
+        assert busy.pop() is z and not busy and z.real.dtype == jnp.zeros(()).dtype == dtype
+        return np.asarray(z).imag.argmax(-1), np.asarray(z).conj()
+
+    def wrong(key):
+        z = jax.random.normal(key, (200,), complex)
+        expected = z.imag.argmax(), z.conj()
+        best, mirrored = jax.pure_callback(decode, expected, z, vmap_method="expand_dims")
+        return (best != expected[0]) | (mirrored != expected[1]).any()
 
     def trial(key):
-        y = noise(key)
-        best = jax.ShapeDtypeStruct((), y.argmax().dtype)
-        return jax.pure_callback(decode, best, y, vmap_method="expand_dims") != y.argmax()
+        return wrong(key) | wrong(jax.random.fold_in(key, 1))
 
-    assert mj.monte_carlo(trial, trials=5e4).errors.item() == 0
+    assert mj.monte_carlo(trial, trials=5000).errors.item() == 0
+
+
+def test_a_slow_callback_is_called_little_more_often_than_there_are_trials(monkeypatch):
+    calls = []
+
+    def positive(y):
+        calls.append(y)
+        return np.asarray(y) > 0
+
+    def trial(key):
+        return jax.pure_callback(positive, np.ones(3, bool), noise(key), vmap_method="sequential")
+
+    monkeypatch.setattr(rounds, "_ROUND_MICROSECONDS", 1)  # Every round now seems too slow.
+    assert_binomial(mj.monte_carlo(trial, trials=200).errors.item(), 600, 0.5)
+    assert len(calls) < 300
+
+
+def test_a_callback_that_returns_another_type_is_refused(x64):
+    def trial(key):
+        y = jax.random.normal(key)
+        return jax.pure_callback(np.argsort, y, y, vmap_method="expand_dims") > 0
+
+    with pytest.raises(ValueError, match="returned int64, but was declared to return float64"):
+        mj.monte_carlo(trial, trials=10)
 
 
 def test_a_callback_with_its_own_random_numbers_is_noticed():
@@ -179,6 +209,7 @@ def test_products_have_full_precision_on_a_gpu_unless_the_user_asked_for_less():
         assert precisions() == {False}
 
 
+@pytest.mark.optimised
 def test_a_branch_over_a_large_constant_keeps_within_the_budget():
     W = RNG.normal(size=(512, 512)).astype(np.float32)
 
