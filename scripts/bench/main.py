@@ -21,6 +21,7 @@ from qam import qam
 from small_calls import small_calls
 from timing import fastest, judge, race
 from torch_step import torch_step
+from trial_aids import trial_aids
 from trials import trials
 
 import modjax as mj
@@ -215,6 +216,7 @@ def main() -> None:
         "qam": lambda: qam(scale()),
         "torch": torch_step,
         "trials": trials,
+        "aids": trial_aids,
         "thp": thp,
         "lattices": lattices,
         "host": host_work,
