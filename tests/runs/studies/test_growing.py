@@ -8,14 +8,11 @@ import numpy as np
 import pytest
 import xarray
 from helpers import ROOT, assert_binomial, cut_up
+from stored_trials import coins, frame, host_frames
 
 import modjax as mj
 from modjax._runs.storage import file_formats as files
 from modjax._runs.studies import supervision
-
-
-def coins(key, p, shape="3"):
-    return jax.random.uniform(key, (int(shape),)) < p
 
 
 def traced(key, k, gain):
@@ -163,9 +160,13 @@ def test_a_growing_sweep_ends_in_the_same_place_after_any_kill(path, monkeypatch
         xarray.testing.assert_identical(run(out=path, resume=True), unbroken)
 
 
+def stored(name, path):
+    """A file that the release of its version wrote."""
+    return files.load(shutil.copy(ROOT / f"tests/data/{name}.nc", path))
+
+
 def test_trials_of_version_2_grow_to_a_whole_run(path):
-    shutil.copy(ROOT / "tests/data/version2_trials.nc", path)
-    old = files.load(path)
+    old = stored("version2_trials", path)
     assert old.format_version == 3 and old.invalid_trials.isnull().all()
     run = functools.partial(mj.monte_carlo, coins, {"p": [0.01, 0.1, 0.3], "shape": ["1", "5"]})
     names = [name for name in old if name not in ("state_fingerprint", "invalid_trials")]
@@ -173,19 +174,38 @@ def test_trials_of_version_2_grow_to_a_whole_run(path):
     xarray.testing.assert_equal(run(3000, out=path, resume=True), run(3000))
 
 
-def test_old_counts_are_checked_for_bad_input(path):
-    def trial(key, delta):
-        return mj.wrap(jax.random.normal(key), delta) > 0
+def test_host_trials_of_version_2_grow_to_a_whole_run(path):
+    stored("version2_host", path)
+    over = {"p": [0.1, 0.05, 0.01, 0.001]}
+    run = functools.partial(mj.monte_carlo, host_frames, over, 3000, host=True, min_errors=70)
+    grown = run(stop_below=0.02, out=path, resume=True)
+    xarray.testing.assert_equal(grown, run(stop_below=0.02))
+    assert grown.stop.values.ravel().tolist() == ["min_errors"] * 3 + ["skipped"]
 
-    run = functools.partial(mj.monte_carlo, trial, {"delta": [1.0, -1.0]}, 100)
-    with pytest.warns(UserWarning, match="delta must be positive"):
-        whole = run()
-    contents = supervision.datasets.Contents.empty(whole.format, 2, 1)
-    for field, name in (("samples", "trials"), ("errors", "errors"), ("sums", "failed_trials")):
-        getattr(contents.tally, field)[:] = whole[name]
-    contents.tally.squares[:], contents.known[:] = whole.state_squares, whole.state_fingerprint
-    old = whole.drop_vars(["invalid_trials", "invalid_cause"])
-    checksum = supervision.datasets.checksum(whole.format, contents)
-    files.save(old.assign_attrs(format_version=2, checksum=checksum), path)
-    with pytest.warns(UserWarning, match="delta must be positive"):
-        xarray.testing.assert_equal(run(out=path, resume=True), whole)
+
+@pytest.mark.parametrize("name", ["version2_unchecked", "version3_trials"])
+def test_stored_trials_with_bad_input_grow_to_a_whole_run(path, name):
+    old = stored(name, path).sel(sigma=[0.5, -1])
+    run = functools.partial(mj.monte_carlo, frame, {"sigma": [0.5, 0.4, -1.0, 0.3]})
+    with pytest.warns(UserWarning, match="sigma must be positive"):
+        xarray.testing.assert_equal(run(1001).errors.sel(sigma=old.sigma), old.errors)
+        grown = run(1500, out=path, resume=True)
+        xarray.testing.assert_equal(grown, run(1500))
+    assert grown.invalid_trials.values.ravel().tolist() == [0, 0, 1500, 0]
+
+
+def test_a_sweep_of_version_1_grows_and_its_curves_end(path):
+    old = stored("version1", path)
+    options = {"rule": old.rule.values, "seed": 3, "block": 10, "method": "auto", "samples": 1e5}
+    run = functools.partial(mj.sweep, pi0=[0.2, 0.5], **options)
+    grown = run([3, 4, 5, 12, 160, 200], stop_below=1e-4, out=path, resume=True)
+    xarray.testing.assert_equal(grown.errors.sel(ratio=old.ratio), run(old.ratio).errors)
+    assert_binomial(grown.errors.values[1, :, :2], 1e5, grown.analytic.values[1, :, :2])
+    assert (grown.stop[-1] == "skipped").all() and len(np.unique(grown.state_stream)) == 12
+
+
+def test_a_grown_sweep_of_version_3_goes_on_with_its_own_random_numbers(path, tmp_path):
+    stored("version3_sweep", path)
+    mj.sweep([6, 14], 0.2, samples=1e4, out=tmp_path / "new.nc")
+    run = functools.partial(mj.sweep, [4, 6, 10, 14, 18], 0.2, samples=3e4, resume=True)
+    xarray.testing.assert_equal(run(out=path).errors, run(out=tmp_path / "new.nc").errors)

@@ -10,6 +10,7 @@ import pytest
 import xarray
 from helpers import assert_binomial, cut_up
 from scipy import special
+from stored_trials import coins
 
 import modjax as mj
 from modjax._runs.storage import file_formats as files
@@ -22,15 +23,12 @@ def pam_frame(key, sigma, length=50):
     return {"ser": wrong, "fer": wrong.any()}
 
 
-def coins(key, p, shape="3"):
-    return jax.random.uniform(key, (int(shape),)) < p
-
-
 def host_coins(seed, p):
     wrong = np.random.default_rng(seed).random((7, 2, 3)) < p
     return {"ber": wrong, "fer": wrong.any((1, 2))}
 
 
+@pytest.mark.optimised
 def test_a_trial_agrees_with_the_formula(dtype):
     result = mj.monte_carlo(pam_frame, {"sigma": [0.35, 0.5]}, 20_001)
     assert result.errors.dims == ("sigma", "metric")
@@ -66,7 +64,6 @@ def test_a_trial_sees_the_callers_precision_and_is_traced_only_for_each_static_v
     assert len(np.unique(result.errors.sel(p=0.5, size=4))) == 3  # Points are independent.
 
 
-@pytest.mark.slow
 def test_counts_depend_on_the_seed_and_the_point_alone():
     usual = mj.monte_carlo(coins, {"p": [0.2, 0.5]}, 30_001, 5)
     for plan in ({"tile": 64, "job": 5, "launch": 3, "round": 1001}, {"tile": 512, "job": 1}):
@@ -77,6 +74,7 @@ def test_counts_depend_on_the_seed_and_the_point_alone():
     assert (mj.monte_carlo(coins, {"p": [0.2, 0.5]}, 30_001, 6).errors != usual.errors).all()
 
 
+@pytest.mark.optimised
 def test_a_long_sum_that_xla_can_miscompile_is_right():
     def trial(key):
         e = jax.random.normal(key, (2, 200_000))
@@ -274,6 +272,7 @@ def test_refusals(options, message):
 
 
 @pytest.mark.parametrize("size", [1, 10**6])
+@pytest.mark.optimised
 def test_memory_is_bounded_for_any_frame_and_any_number_of_trials(size, monkeypatch):
     from modjax._runs.engine import launches
 

@@ -103,18 +103,16 @@ def test_chunking_changes_no_count(options):
 
 @pytest.mark.slow
 def test_counts_beyond_32_bits_and_noise_beyond_five_sigma():
-    samples = 2**32 + 1000
-    result = mj.simulate(mj.binary(1.0, 0.25 / 5.5), samples)
-    assert result.samples == samples
-    assert_binomial(result.errors, samples, 2 * special.ndtr(-5.5), sigmas=3.5)
+    link, samples = mj.binary(1.0, 0.25 / 5.5), 2**32 + 1000
+    # This receiver has the symbols swapped, so it is right only where the noise is that large.
+    result = mj.simulate(link, samples, receiver=link.replace(symbols=link.symbols[::-1]))
+    assert result.samples == samples and result.errors > 2**32
+    assert_binomial(samples - result.errors, samples, 2 * special.ndtr(-5.5), sigmas=3.5)
 
 
-def test_errors_beyond_31_bits():
-    # Symbol 1 is always sent, and the tie always goes to symbol 0.
-    assert (
-        mj.simulate(mj.binary(1.0, 0.1, 0.0, 0.0, 0.0), 2**31 + 1001, rule="ml").errors
-        == 2**31 + 1001
-    )
+def test_a_tie_always_goes_to_symbol_0():
+    only_symbol_1 = mj.binary(1.0, 0.1, 0.0, 0.0, 0.0)
+    assert mj.simulate(only_symbol_1, 10**7 + 1, rule="ml").errors == 10**7 + 1
 
 
 @pytest.mark.parametrize("rare", [1e-10, 1e-6])
