@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from modjax._core.lattices.frames import BAD_INPUT, FINE, Frame, integer_type
+from modjax._core.lattices.rows import read_often
 from modjax._core.numerics import checks
 from modjax._core.numerics.libraries import namespace, with_rank
 from modjax._core.numerics.stand_ins import replaceable
@@ -17,17 +18,18 @@ Answer = tuple[Array, Array]
 
 
 def nearest(frame: Frame, x: Array) -> Answer:
-    whole, fault = frame.closest(x)
+    whole, fault = frame.closest(read_often(x))
     return _spoilt(frame.point(whole), _worst(fault, frame.valid))
 
 
 def wrap(frame: Frame, x: Array) -> Answer:
+    x = read_often(x)
     whole, fault = frame.closest(x)
     return _spoilt(frame.residual(x, whole), _worst(fault, frame.valid))
 
 
 def coordinates(frame: Frame, x: Array) -> Answer:
-    xp, (whole, fault) = namespace(frame, x), frame.closest(x)
+    xp, (whole, fault) = namespace(frame, x), frame.closest(read_often(x))
     integers, overflow = frame.coordinates(whole)
     fault = _worst(xp.maximum(fault, with_rank(overflow, fault.ndim)), frame.valid)
     return xp.where(fault[..., None] == FINE, integers, np.iinfo(integers.dtype).min), fault

@@ -15,7 +15,7 @@ from jax import Array
 
 from modjax._core.lattices import density, enumeration, reduction, rounding, trellis
 from modjax._core.lattices.catalogue import family
-from modjax._core.lattices.rows import apply, each_row, side_by_side
+from modjax._core.lattices.rows import apply, each_row, read_often, side_by_side
 from modjax._core.numerics import checks, matrices
 from modjax._core.numerics.libraries import (
     leading_half,
@@ -96,7 +96,8 @@ class Named:
         whole = apply(digits, lattice.rows.astype(digits.dtype)) % (lattice.period * ratio)
         # Cut to 18 binary places, whole / ratio is decoded with no rounding to sway a tie.
         high, rest = divmod(whole << 9, ratio)
-        coarse = self._decoded(((high << 9) + (rest << 9) // ratio).astype(dtype) * 2.0**-18)
+        quotient = ((high << 9) + (rest << 9) // ratio).astype(dtype) * 2.0**-18
+        coarse = self._decoded(read_often(quotient))
         return whole.astype(dtype) - ratio.astype(dtype) * coarse, _fault(self.valid, BAD_INPUT)
 
     def spread(self, fractions: Array) -> Array:

@@ -18,6 +18,12 @@ def apply(vectors: Array, matrices: Any) -> Array:
     return matmul(vectors[..., None, :], matrices)[..., 0, :]
 
 
+@replaceable
+def read_often(vectors: Array) -> Array:
+    """The same vectors, which a decoder will read several times."""
+    return vectors
+
+
 def side_by_side(*rows: Array) -> Array:
     """Join the last axes of arrays whose other axes broadcast."""
     xp, batch = namespace(rows), np.broadcast_shapes(*(x.shape[:-1] for x in rows))

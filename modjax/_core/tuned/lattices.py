@@ -59,6 +59,12 @@ def each_row(function: Callable[[Array], Array], array: Array, cost: int) -> Arr
     return run(array)
 
 
+@stands_in_for(rows.read_often)
+def read_often(vectors: Array) -> Array:
+    """Stored, or each of the decoder's loops would repeat the work that made them."""
+    return together([vectors])[0]
+
+
 @stands_in_for(rounding.choose)
 def choose(name: str, x: Array) -> tuple[Array, Array]:
     """One loop, which stores one number for each point."""
