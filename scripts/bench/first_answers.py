@@ -1,20 +1,16 @@
 """The time to a first answer: each case in a fresh process with no cache, beside a release."""
 
-import io
-import os
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 import textwrap
 import time
 from pathlib import Path
 
+from release import environment, then_and_now
 from timing import judge
 
-ROOT = Path(__file__).parents[2]
-RELEASE = "1cd3449"
 REPEATS = 3
 
 PRELUDE = """
@@ -84,13 +80,10 @@ COMMANDS = {
 
 def run(source: Path, *arguments: str) -> tuple[float, str]:
     """The seconds and output of Python, with modjax from a folder."""
-    settings = {"MODJAX_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    environment = os.environ | settings | {"PYTHONPATH": str(source)}
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         result = subprocess.run(
-            [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True
+            [sys.executable, *arguments], cwd=folder, env=environment(source), capture_output=True
         )
         seconds = time.perf_counter() - began
     if result.returncode:
@@ -107,17 +100,8 @@ def wait(source: Path, name: str) -> float:
 
 
 def first_answers() -> None:
-    archive = subprocess.run(["git", "archive", RELEASE, "modjax"], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        print(f"  Left out: this clone's history does not have {RELEASE}.")
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-        sources = Path(folder), ROOT
-        for source in sources:  # Python's own bytecode is there after any installation.
-            run(source, "-m", "compileall", str(source / "modjax"))
-        for name, (_, least) in (PROGRAMS | COMMANDS).items():
+    with then_and_now() as sources:
+        for name, (_, least) in (PROGRAMS | COMMANDS).items() if sources else ():
             laps = [[wait(source, name) for source in sources] for _ in range(REPEATS)]
             then, now = map(statistics.median, zip(*laps, strict=True))
             judge(f"{name}: {now:.2f} s, from {then:.1f} s", then / now, least=least)

@@ -14,6 +14,7 @@ import peers
 from downlink import thp
 from first_answers import first_answers
 from host_work import host_work
+from large_calls import large_calls
 from lattices import lattices
 from peers import DELTA, PI0, SIGMA
 from pipelines import pipelines
@@ -206,6 +207,7 @@ def main() -> None:
     sections = {
         "first": first_answers,
         "small": small_calls,
+        "large": large_calls,
         "memory": memory,
         "peers": against_peers,
         "kernels": other_kernels,

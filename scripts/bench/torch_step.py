@@ -8,39 +8,50 @@ SAMPLES, BITS, STEPS = 256, 4, 200
 REFERENCE = "modjax.torch, gradient to y"
 
 
-def steps() -> dict[str, Work]:
-    """Soft bits of 16-PAM, forward and backward. Sionna's are for plain AWGN."""
+def our_steps() -> dict[str, Work]:
+    """Soft bits of 16-PAM, forward and backward."""
+    import modjax.torch as mt
+
+    link = mt.pam(2**BITS, 2.0 * 2**BITS, 0.4)
+    module = mt.LearnableLink(link, learn=("symbols", "priors", "sigma"))
+    y = mt.sample(0, link, SAMPLES)[1].requires_grad_()
+    return {
+        REFERENCE: lambda: mt.bit_llrs(link, y).sum().backward(),
+        "modjax.torch, to y and a LearnableLink": lambda: mt.bit_llrs(module(), y).sum().backward(),
+    }
+
+
+def sionna_steps() -> dict[str, Work]:
+    """The same for plain AWGN."""
     import torch
     from sionna.phy import mapping
 
     import modjax.torch as mt
 
     link = mt.pam(2**BITS, 2.0 * 2**BITS, 0.4)
-    module = mt.LearnableLink(link, learn=("symbols", "priors", "sigma"))
-    y = mt.sample(0, link, SAMPLES)[1].requires_grad_()
-
     # Sionna's symbols have unit power, and its noise is complex.
     unit, demapper = link.symbols.square().mean().sqrt(), mapping.Demapper("app", "pam", BITS)
-    z, power = (y / unit).detach().to(torch.complex64).requires_grad_(), 2 * (0.4 / unit) ** 2
-    forwards = {
-        REFERENCE: partial(mt.bit_llrs, link, y),
-        "modjax.torch, to y and a LearnableLink": lambda: mt.bit_llrs(module(), y),
-        "Sionna, eager, to y": partial(demapper, z, power),
-        "Sionna, compiled, to y": partial(torch.compile(demapper), z, power),
+    z = (mt.sample(0, link, SAMPLES)[1] / unit).to(torch.complex64).requires_grad_()
+    compiled, power = torch.compile(demapper), 2 * (0.4 / unit) ** 2
+    return {
+        "Sionna, eager, to y": lambda: demapper(z, power).sum().backward(),
+        "Sionna, compiled, to y": lambda: compiled(z, power).sum().backward(),
     }
-    return {name: lambda f=forward: f().sum().backward() for name, forward in forwards.items()}
+
+
+def repeated(step: Work, threads: int) -> None:
+    import torch
+
+    torch.set_num_threads(threads)
+    for _ in range(STEPS):
+        step()
 
 
 def torch_step() -> None:
     import torch
 
-    def repeated(step: Work, threads: int) -> None:
-        torch.set_num_threads(threads)
-        for _ in range(STEPS):
-            step()
-
     # So small a step may be quicker on one thread, so each entry gets the better of two settings.
-    entries, most = steps(), torch.get_num_threads()
+    entries, most = our_steps() | sionna_steps(), torch.get_num_threads()
     races = [
         race({name: partial(repeated, step, threads) for name, step in entries.items()})
         for threads in sorted({1, most})
