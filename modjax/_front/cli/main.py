@@ -70,7 +70,9 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
 
 
 def _fail(message: str, error: BaseException, status: int) -> int:
-    say("; ".join([message, *getattr(error, "__notes__", ())]))
+    # JAX adds a note about the traceback, which is not shown.
+    notes = [x for x in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in x]
+    say("; ".join([message, *notes]))
     if isinstance(error, PeerLostError) and jax.distributed.is_initialized():
         os._exit(status)  # An orderly exit would wait for processes that will never join it.
     return status

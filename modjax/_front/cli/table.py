@@ -51,8 +51,8 @@ def format_table(result: "xarray.Dataset", saved: bool, devices: str) -> str:
         lines.insert(2 + _ROWS_AT_EACH_END, f"... {hidden:,} more rows are in the file ...")
     is_sweep = result.attrs["format"] == datasets.SWEEP
     notes = _sweep_notes(columns, result.attrs) if is_sweep else _trial_notes(columns)
-    if (columns["stop"] == "skipped").any():
-        notes.append("A 'skipped' point comes after its curve fell below --stop-below.")
+    if "stop_below" in result.attrs:
+        notes += _stop_below_notes(columns, result.attrs["stop_below"])
     return "\n".join([*lines, "", *notes, f"Ran on {devices}.", *_warnings(columns, result)])
 
 
@@ -115,6 +115,17 @@ _BOUND_NOTE = "'<' marks the upper bound of a point that saw no errors."
 
 def _trial_notes(columns: dict[str, HostArray]) -> list[str]:
     return [_BOUND_NOTE] if (columns["errors"] == 0).any() else []
+
+
+def _stop_below_notes(columns: dict[str, HostArray], rate: float) -> list[str]:
+    notes, skipped = [], columns["stop"] == "skipped"
+    if skipped.any():
+        notes.append("A 'skipped' point comes after its curve fell below --stop-below.")
+    if "analytic" in columns and (columns["analytic"][skipped] > rate).any():
+        notes.append("Some skipped points are above that rate; list the noisiest point first.")
+    if (columns["ci_high"][columns["errors"] == 0] >= rate).any():
+        notes.append(f"To end a curve, a point with no errors needs about {4 / rate:.0e} draws.")
+    return notes
 
 
 def _sweep_notes(columns: dict[str, HostArray], settings: dict[Any, Any]) -> list[str]:

@@ -134,8 +134,8 @@ def _require_stricter_stops(saved: "xarray.Dataset", layout: Layout) -> None:
             continue
         if found is None or not min(found, strictest) <= wanted <= max(found, strictest):
             raise ValueError(
-                f"it has {_difference(name, found, wanted)}; "
-                "a stop rule may only become stricter, or be left out"
+                f"it has {_difference(name, found, wanted)}; a stop rule may only become stricter "
+                "or be left out, since a new or looser one would have ended its points sooner"
             )
 
 

@@ -89,7 +89,8 @@ def sweep(
         rel_width: Stop a point once each of its rules has an interval this narrow.
         out: A `.csv` file, or a `.nc` file, which is also saved as the run goes and on Ctrl-C.
         resume: Continue the `.nc` file, if it exists. The axes may have more values than the
-            file's, `samples` may be higher, and the stop rules may be stricter.
+            file's, `samples` may be higher, and its stop rules may ask for more errors or a
+            narrower interval.
         force: Replace the file, if it exists.
         progress: Whether to show progress. By default it shows in a terminal or a notebook.
         stop_below: End each curve along the noise axis at its first point whose `ci_high` is below

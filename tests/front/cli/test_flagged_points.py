@@ -19,6 +19,9 @@ def trial(key, sigma):
 def on_host(seed, p):
     return np.random.default_rng(seed).random(100) < p
 
+def a_rate(key):
+    return mj.gaussian_noise(key, 8, 1.0).mean()
+
 def unseeded(seed, p):
     return np.random.default_rng(1).random(1000) < p
 """
@@ -43,6 +46,7 @@ def drawn():
 def test_a_curve_ends_below_a_rate_and_goes_on_in_a_larger_grid(modjax):
     status, out, err = modjax(f"{SWEEP} --ratio 4,12,16,20 --stop-below 1e-2")
     assert (status, err) == (0, "") and "nan" not in out and "'skipped'" in out
+    assert "noisiest" not in out and "To end a curve" not in out
     assert [row[-1] for row in rows_of(out)] == ["samples", "samples", "skipped", "skipped"]
     assert [len(row) for row in rows_of(out)[2:]] == [5, 5]  # The axes, the exact value and why.
     points, legend = drawn()
@@ -55,6 +59,22 @@ def test_a_curve_ends_below_a_rate_and_goes_on_in_a_larger_grid(modjax):
     after = xarray.load_dataset("r.nc").errors
     xarray.testing.assert_equal(after.sel(ratio=[4, 12]), before.sel(ratio=[4, 12]))
     assert drawn()[0]["o"] == [4, 8, 12, 16]
+
+
+@pytest.mark.parametrize(
+    ("flags", "note"),
+    [
+        ("--ratio 20,4 --stop-below 1e-2", "list the noisiest point first"),
+        ("--ratio 4,40,50 --stop-below 1e-6", "needs about 4e+06 draws"),
+    ],
+)
+def test_a_curve_that_ends_too_soon_or_cannot_end_gets_a_note(modjax, flags, note):
+    assert note in modjax(f"{SWEEP} {flags}")[1]
+
+
+def test_a_refused_trial_gets_no_note_about_tracebacks(modjax):
+    status, _, err = modjax("run flagged.py:a_rate --trials 100")
+    assert status == 2 and "boolean" in err and "traceback" not in err
 
 
 def test_a_trials_curve_ends_along_its_first_axis(modjax):
