@@ -84,14 +84,16 @@ def optimize_symbols(
 ) -> Placement:
     """Find the symbols that minimise the MAP rule's ln Pe(h₀, …), by gradient descent.
 
-    Turning the circle leaves Pe as it is, so the turn with the least power is chosen. With more
-    than two unequal priors, each order of the symbols has a minimum of its own, and it may be best
-    to give up a rare symbol. Such a symbol is put at 0, where it costs no power.
+    Shifting all symbols by one amount leaves Pe as it is, so the shift with the least power is
+    chosen. With more than two unequal priors, each order of the symbols has a minimum of its own.
+    It may be best to give up a rare symbol, which is then never decided. Such a symbol is put at 0,
+    where it costs no power.
 
     For M ≤ 4, every order of every choice of symbols is tried, and Pe is within 0.1% of the least
-    there is. For more symbols, the starts are the likeliest symbols in the middle, likely and rare
-    ones in turn, each with up to five eighths given up, and the random ones. The result is then
-    the best of those local minima, and more `starts` may find a better one.
+    there is. For more symbols, the search has random starts, and planned ones of two kinds: with
+    the likeliest symbols in the middle, and with likely and rare symbols in turn. Each kind is also
+    tried without its rarest symbols, up to five eighths of all. The result is the best of those
+    local minima, and more `starts` may find a better one.
 
     Args:
         link: A real link. Its own symbols are ignored.
@@ -103,7 +105,8 @@ def optimize_symbols(
         max_steps: How many steps each start may take.
 
     Returns:
-        A `Placement`. Derivatives of its `link` give those of the least error probability.
+        A `Placement`. You can differentiate the error probability of its `link`, for example in σ,
+            to get the slope of the least Pe.
 
     >>> link = mj.binary(delta=5.0, sigma=1.0, pi0=0.2)
     >>> print(mj.optimize_symbols(link).link.symbols.round(3))

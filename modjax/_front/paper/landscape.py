@@ -54,7 +54,7 @@ def plot_landscape(found: Search, path: Path) -> None:
                 marker="s",
                 markersize=10,
                 fillstyle="none",
-                label="Turned for least peak power",
+                label="Shifted for least peak power",
                 **marks,
             )
             axes.plot(

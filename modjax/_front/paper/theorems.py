@@ -68,7 +68,7 @@ def search(seed: int) -> Search:
 
 @entry_point(brief=lambda _: True)
 def _at_rest(link: Link) -> tuple[Array, ...]:
-    """The symbols turned for least peak and average power, then the gradient and Hessian."""
+    """The symbols shifted for least peak and average power, then the gradient and Hessian."""
 
     def gradient(symbols: Array) -> Array:
         return least_error_and_slopes(with_symbols(link, symbols), True)[1].symbols
@@ -157,10 +157,10 @@ def judge_placement(
     evidence = [
         f"starts that converged: {found.converged[where].sum():,} of the {where.sum():,} "
         f"at {where.sum() // STARTS:,} points that the claim covers",
-        f"worst distance from the claim, once turned for least power: {distance:.1e} Δ",
+        f"worst distance from the claim, once shifted for least power: {distance:.1e} Δ",
         f"largest gradient norm of ln Pe: {gradient.max():.1e}/Δ, "
         f"or {newton_step:.1e} Δ as a Newton step",
-        f"Hessian, zero eigenvalue (turning the circle): up to {flatness:.1e} × the positive one",
+        f"Hessian, zero eigenvalue (shifting both): up to {flatness:.1e} × the positive one",
         f"Hessian, positive eigenvalue (the spacing): at least {rising.min():.2g}/Δ²",
     ]
     close = np.max([distance, newton_step, flatness]) <= TOLERANCE
@@ -219,7 +219,7 @@ def report(found: Search, judged: list[Finding]) -> str:
         f"Gradient descent on ln Pe(h0, h1) in float64, from {STARTS} random starts "
         f"at each of {len(found.ratio) // STARTS:,} points:",
         f"Δ/σ from {RATIOS[0]:g} to {RATIOS[-1]:g}, and π0 from {PRIORS[0]:g} to {PRIORS[-1]:g}.",
-        "Turning the circle changes no error, so each end is then turned for least power.",
+        "Shifting both symbols changes no error, so each result is shifted for least power.",
         f"Distances, Newton steps and the ratio of eigenvalues must be below {TOLERANCE:g}.",
     ]
     for finding in judged:

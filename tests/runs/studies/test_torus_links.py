@@ -1,4 +1,4 @@
-"""Complex links that are no product, against a simulation in NumPy."""
+"""Complex links that are not QAM, against a simulation in NumPy."""
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ def test_map_and_ml_agree_with_numpy_at_narrow_and_wide_noise():
 
 
 @pytest.mark.slow
-def test_qam_beside_a_link_that_is_none_is_no_product():
+def test_qam_batched_with_another_link_runs_on_the_torus():
     square = mj.qam(16, 8.0, 0.4, [0.4, 0.3, 0.2, 0.1])
     moved = jax.tree.map(lambda x: x.at[5].add(0.9j) if x.dtype.kind == "c" else x, square)
     doubtful = moved.replace(sigma=0.9, priors=moved.priors[::-1])
