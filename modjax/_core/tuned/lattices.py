@@ -48,12 +48,13 @@ def each_row(function: Callable[[Array], Array], array: Array, cost: int) -> Arr
         [slopes] = jax.vmap(lambda unit: pull_back(lax.broadcast(unit, values.shape[:1])), 0, 1)(
             units
         )
-        return jnp.concatenate([values[..., None], slopes], -1).reshape(len(array), -1)
+        return lax.collapse(jnp.concatenate([values[..., None], slopes], -1), 1)
 
     @run.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
         both = each_row(with_slopes, primals[0], 2 * cost)
-        both = both.reshape(*both.shape[:-1], -1, 1 + array.shape[-1])
+        width = 1 + array.shape[-1]
+        both = both.reshape(*both.shape[:-1], both.shape[-1] // width, width)
         return both[..., 0], (both[..., 1:] * tangents[0][..., None, :]).sum(-1)
 
     return run(array)

@@ -118,6 +118,7 @@ def test_empty_batches(lattice):
     for run in (lambda f, x: f(x), jax.eval_shape):
         assert run(lambda x: wrap(lattice, x), x).shape == x.shape
         assert run(lambda x: logpdf(lattice, x, 1.0), x).shape == (0, 3)
+    assert jax.eval_shape(jax.grad(lambda x: logpdf(lattice, x, 1.0).sum()), x).shape == x.shape
 
 
 def test_pickles_and_printing():
