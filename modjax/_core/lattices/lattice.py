@@ -14,8 +14,9 @@ from modjax._core.lattices import catalogue, frames
 from modjax._core.lattices.frames import Frame, Named, Reduced
 from modjax._core.numerics import arrays, checks, matrices
 from modjax._core.numerics.dispatch import entry_point, is_light, is_on_one_device, to_device
-from modjax._core.numerics.libraries import matmul, with_rank
+from modjax._core.numerics.libraries import matmul, namespace, with_rank
 from modjax._core.numerics.types import AnyArray, ArrayLike
+from modjax._core.wrapped.units import unit_scale
 
 _MOST_ON_HOST = 2**14
 """NumPy reduces a concrete batch of bases that has at most so many entries."""
@@ -49,7 +50,7 @@ class Lattice:
         [array] = checks.as_floats(basis=basis)
         self._name, self._array = None, _kept(array)
         if not checks.is_traced(array):
-            _warn_if_rounding_matters(basis, array, frame_of(self, array.dtype))
+            _warn_if_rounding_matters(arrays.read("basis", basis), self)
         _require_shape(array)
 
     @property
@@ -75,12 +76,21 @@ class Lattice:
         product = _scaled(array, factor, 0 if self._name else 2)
         if self._name:
             checks.require_positive("the lattice's scale", product)
-        return _made(self._name, product)
+        scaled = _made(self._name, product)
+        if not self._name and checks.is_local(product):
+            exact = np.asarray(array, float) * np.asarray(factor)[..., None, None]
+            _warn_if_rounding_matters(exact, scaled)
+        return scaled
 
     def dual(self) -> "Lattice":
         """The vectors whose products with all of Λ are integers. Its basis is inv(basis).T."""
         name = self._name and catalogue.dual_name(self._name)
-        return _made(name, _dual(frame_of(self, self._array.dtype)))
+        frame = frame_of(self, self._array.dtype)
+        dual = _made(name, _dual(frame))
+        if isinstance(frame, Reduced) and checks.is_local(dual._array):
+            exact = np.asarray(frame.inverse, float) @ np.asarray(frame.transform)
+            _warn_if_rounding_matters(exact.mT, dual)
+        return dual
 
     def __repr__(self) -> str:
         if self._name is None:
@@ -132,14 +142,12 @@ def _require_shape(basis: AnyArray) -> None:
         )
 
 
-def _warn_if_rounding_matters(basis: ArrayLike, rounded: AnyArray, frame: Any) -> None:
-    given = arrays.read("basis", basis)
-    if (
-        isinstance(given, np.ndarray)
-        and given.dtype != rounded.dtype
-        and not checks.is_traced(frame.valid)
-    ):
-        errors = given.astype(float) - np.asarray(rounded)
+def _warn_if_rounding_matters(exact: AnyArray, lattice: Lattice) -> None:
+    """Also refuse a bad basis. `exact` is the basis that was meant."""
+    rounded = lattice._array
+    frame = frame_of(lattice, rounded.dtype)
+    if isinstance(frame, Reduced) and exact.dtype != rounded.dtype and checks.is_local(frame.valid):
+        errors = np.asarray(exact, float) - np.asarray(rounded)
         moved = abs(np.asarray(frame.transform) @ errors @ np.asarray(frame.inverse)).max(initial=0)
         if moved > 1e-3:
             warnings.warn(
@@ -202,7 +210,10 @@ def _scaled(array: Array, factor: Array, own_axes: int) -> Array:
 @entry_point(small=is_light)
 def _volume(frame: Frame) -> Array:
     if isinstance(frame, Reduced):
-        volume = matrices.diagonal(frame.lower).prod((-2, -1))
+        # The exponents are added apart, since the shortest lengths come first and could underflow.
+        xp, lengths = namespace(frame), matrices.diagonal(frame.lower)[..., 0]
+        units = unit_scale(lengths, lengths)
+        volume = xp.ldexp((lengths * units).prod(-1), (1 - xp.frexp(units)[1]).sum(-1))
     else:
         lattice = catalogue.family(frame.name)
         usual = round(abs(np.linalg.det(lattice.rows))) * np.prod(lattice.steps)

@@ -106,6 +106,22 @@ def test_rounding_that_changes_the_lattice_gets_a_warning():
         np.testing.assert_array_equal(Lattice(given).basis, given)
 
 
+def test_rounding_in_a_scaled_or_dual_basis_or_of_integers_gets_the_warning():
+    lattice = Lattice([[3, 0], [700_001, 7]])
+    assert nearest(lattice.scaled(0.5), [0.5, 17.5]).tolist() == [0.5, 17.5]
+    integers = np.array([[1, 0], [2**25 + 1, 2]], np.int32)
+    steep = Lattice(np.array([[1001, 1000], [1002, 1001]]) * 3)
+    for make in (lambda: lattice.scaled(0.1), steep.dual, lambda: Lattice(jnp.asarray(integers))):
+        with pytest.warns(UserWarning, match="rounding it to float32 has moved") as caught:
+            make()
+        assert caught[0].filename == __file__
+
+
+def test_a_volume_does_not_underflow_on_the_way():
+    basis = np.diag([2.0**-20] * 7 + [2.0**20] * 5)
+    assert Lattice(basis).volume == 2.0**-40
+
+
 def test_the_largest_dimension():
     leech, x = named("Leech"), points(24, 3)
     with running_in("numpy"):
