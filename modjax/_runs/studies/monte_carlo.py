@@ -200,12 +200,14 @@ class MonteCarlo(Study):
 
     def _kernel_as_saved(self, row: int, saved: "xarray.Dataset") -> TracedTrial | HostTrial:
         """An axis of integers may have grown into one of floats, which gives another program."""
-        axes = {name: saved[name].values for name in self._traced}
-        if all(x.dtype.kind == self._axes[name].dtype.kind for name, x in axes.items()):
+        types = {name: saved[name].dtype for name in self._axes}
+        changed = [name for name, x in self._axes.items() if x.dtype.kind != types[name].kind]
+        changed = [name for name in changed if types[name].kind in "biuf" and not self._host]
+        if not changed:
             return self._kernel(row)
-        return self._new_kernel(
-            row, self._point(row) | {n: x[0].item() for n, x in axes.items()}, axes
-        )
+        values = {name: self._values[name][row].astype(types[name]).item() for name in changed}
+        axes = {name: saved[name].values for name in self._traced}
+        return self._new_kernel(row, self._point(row) | values, axes)
 
     def _new_kernel(
         self, row: int, point: Point, traced: dict[str, Any]

@@ -42,6 +42,18 @@ def test_a_grown_run_of_trials_equals_a_whole_one(path, trial, host):
     xarray.testing.assert_identical(grown, files.load(path))
 
 
+def test_a_static_axis_of_integers_grows_into_one_of_floats(path):
+    def trial(key, k):
+        return jax.random.uniform(key) < jax.jit(lambda k: k / 4)(k)
+
+    run = functools.partial(mj.monte_carlo, trial, trials=100, static="k")
+    run({"k": [1]}, out=path)
+    run({"k": [0.5, 1]}, out=path, resume=True)
+    xarray.testing.assert_identical(
+        run({"k": [0.5, 1]}, out=path, resume=True), run({"k": [0.5, 1]})
+    )
+
+
 def test_only_what_is_missing_is_drawn(path):
     calls = []
 
