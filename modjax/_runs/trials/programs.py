@@ -21,6 +21,8 @@ Program: TypeAlias = Any
 """With its constants, or without."""
 Equation: TypeAlias = Any
 
+CALLS = ("jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
+"""Operations that only run the program that they hold, once all derivatives have been taken."""
 _IMMATERIAL = re.compile(r"name|.*(_fun|_thunk|_trees?|_info)|fwd|bwd|callback|rule")
 """Parameters that only label an operation, or hold Python functions."""
 
@@ -87,17 +89,19 @@ def types(variables: Any) -> list[Any]:
     return [variable.aval for variable in variables]
 
 
-def uses_first_input(program: Program) -> bool:
-    """Whether a result may depend on it."""
-    reached = {body(program).invars[0]}
+def uses_inputs(program: Program, places: Collection[int]) -> bool:
+    """Whether a result may depend on any of these inputs."""
+    reached = {body(program).invars[place] for place in places}
 
-    def any_reached(variables: Any) -> bool:
-        return any(not is_literal(x) and x in reached for x in variables)
+    def among(variables: Any) -> list[int]:
+        return [n for n, x in enumerate(variables) if not is_literal(x) and x in reached]
 
     for equation in body(program).eqns:
-        if any_reached(equation.invars):
-            reached.update(equation.outvars)
-    return any_reached(body(program).outvars)
+        if given := among(equation.invars):
+            passes_on = equation.primitive.name in (*CALLS, "scan")
+            if not passes_on or uses_inputs(next(inner_programs(equation.params)), given):
+                reached.update(equation.outvars)
+    return bool(among(body(program).outvars))
 
 
 class Summary(NamedTuple):

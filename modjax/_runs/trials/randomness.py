@@ -9,6 +9,7 @@ import math
 import pickle
 import random
 
+import jax
 import numpy as np
 
 from modjax._core.numerics.types import HostCounts
@@ -43,6 +44,8 @@ def reads_first_argument(trial: Trial) -> bool:
     """False only if its code shows that it does not."""
     while isinstance(trial, functools.partial) and not trial.args:
         trial = trial.func
+    if isinstance(trial, jax.stages.Wrapped):  # Another decorator may itself use the argument.
+        trial = getattr(trial, "__wrapped__", trial)
     if not inspect.isfunction(trial) or not trial.__code__.co_argcount:
         return True
     code = trial.__code__

@@ -224,7 +224,7 @@ def _stray_randomness(counter: _ErrorCounter, program: Program) -> str:
     # A branch of the code that returns a constant, such as "no errors", needs no key.
     is_constant = not programs.summary(program).has_floats
     needs_key = not (is_constant and randomness.reads_first_argument(counter.trial))
-    if needs_key and not programs.uses_first_input(program):
+    if needs_key and not programs.uses_inputs(program, [0]):
         return randomness.IGNORES_KEY
     # A draw from a few values, such as a bit, may well repeat. So go on while a generator moves.
     for attempt in range(_MOST_TRACES):

@@ -13,8 +13,6 @@ from modjax._runs.trials.marks import MARK, Listener, say_if
 from modjax._runs.trials.programs import Equation, Program
 
 _Results = tuple[list[Any], Array]
-_CALLS = ("jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call")
-"""Operations that only run the program that they hold, once all derivatives have been taken."""
 
 
 def run(program: Program, listener: Listener | None, inputs: Sequence[Any], seen: Any) -> _Results:
@@ -39,7 +37,7 @@ def _step(equation: Equation, listener: Listener | None, inputs: list[Any], seen
             say_if(bad & ~jnp.asarray(seen), params["check"], *inputs, listener=listener)
         return [], seen | bad
     if programs.holds(params, [MARK.name]):
-        if name in _CALLS:
+        if name in programs.CALLS:
             [inner] = programs.inner_programs(params)
             return run(inner, listener, inputs, seen)
         if name == "cond":

@@ -27,6 +27,10 @@ def noise(key):
     return jax.random.normal(key, (3,))
 
 
+step_size = jax.custom_jvp(lambda bits: 1 / 2**bits)
+step_size.defjvps(None)
+
+
 def kernel(trial, **axes):
     axes = {name: np.array(values) for name, values in axes.items()}
     return traced_trial(trial, {name: x[0].item() for name, x in axes.items()}, axes, None)
@@ -46,6 +50,13 @@ def kernel(trial, **axes):
         lambda key, k: noise(key) > jnp.arange(3) * 2 ** (15 * k),
         lambda key, k: noise(key) > np.array([1, 2, 3], np.int32) ** (10 * k),
         lambda key, k: lax.map(lambda x: x > jax.jit(lambda n: n * 2**30)(k) / 2, noise(key)),
+        lambda key, k: noise(key) > jax.checkpoint(lambda n: 10**-n)(k),
+        lambda key, k: noise(key) > step_size(16 * k),
+        lambda key, k: noise(key) > 2 ** jnp.array([8, 16, 32])[k],
+        lambda key, k: noise(key) > 10 ** -jnp.array([k, k + 1, k + 2]),
+        lambda key, k: (noise(key) > 10**-k) ^ (noise(key) > 0),
+        lambda key, k: noise(key) > jnp.where(k > 1, 1 / 2 ** (16 * k), 0),
+        lambda key, k: noise(key) > lax.cond(k > 1, lambda: 2 ** (16 * k), lambda: k),
     ],
 )
 def test_an_integer_axis_that_overflows_is_refused(trial):
@@ -60,6 +71,11 @@ def test_an_integer_axis_that_overflows_is_refused(trial):
         lambda key, k: noise(key)[k] > 2 ** (15 * k),
         lambda key, k: noise(key) > 10.0**-k * (-1) ** (100 * k),
         lambda key, k: noise(key) > jnp.where(k < 2, 2 ** (16 * k), 0),
+        lambda key, k: jnp.where(k < 2, noise(key) / 2 ** (64 * k - 60), 0) > 1,
+        lambda key, k: noise(key) > jnp.where(k > 1, 8 // (k - 1) / 10, 0),
+        lambda key, k: noise(key) > jnp.where(jnp.arange(3) < k, 2 ** (k - 1 - jnp.arange(3)), 0),
+        lambda key, k: noise(key) > lax.switch(k - 1, [lambda: 2 ** (16 * k), lambda: k]),
+        lambda key, k: noise(key) > 2 ** jnp.array([32, 8, 16])[k],
         lambda key, k: noise(key) > 10 ** (-(-7 * k // 2)) + k * 1_103_515_245 % 1024,
         lambda key, k: noise(key)[:, None] > 2 ** (jnp.arange(16) * k)[None],
         lambda key, k: noise(jax.random.fold_in(key, k * 1_103_515_245 + 12_345)) > 0,
@@ -82,6 +98,10 @@ def test_the_remedy_for_an_integer_axis_works():
     [
         (lambda key: np.random.default_rng(1).normal(size=9) > 2, "does not use its key"),
         (lambda key: [key, noise(jax.random.key(0)) > 0][1], "does not use its key"),
+        (jax.jit(lambda key: np.random.default_rng(1).normal(size=9) > 2), "does not use its key"),
+        (jax.jit(lambda key: noise(jax.random.key(0)) > 0), "does not use its key"),
+        (lambda key: lax.map(lambda _: noise(jax.random.key(0)), noise(key)) > 0, "does not use"),
+        (jax.jit(lambda key: lax.map(noise, jax.random.split(key)) > 0), ""),
         (lambda key: noise(key) * RNG.normal() > 1, "from outside its key"),
         (jax.jit(lambda key: jnp.roll(noise(key), RNG.integers(999))[0] > RNG.normal()), "outside"),
         (jax.jit(lambda key: noise(key) > float(RNG.random() < 0.3)), "from outside its key"),
