@@ -77,9 +77,8 @@ def test_a_gradient_needs_no_jit():
             lambda s, r=rule: mj.log_error_probability(mj.binary(4.0, s, 0.2), r).sum()
         )
         usual = slopes(sigma)
-        with jax.set_mesh(mesh()):
+        with jax.set_mesh(mesh()):  # Without this, JAX has no gradient even of a plain sum.
             np.testing.assert_allclose(slopes(split(sigma)), usual, rtol=1e-4, atol=1e-6)
-        np.testing.assert_allclose(slopes(split(sigma)), usual, rtol=1e-4, atol=1e-6)
 
 
 def with_gradient(function):

@@ -17,14 +17,13 @@ def _unoptimised(*arguments):
 
 @pytest.fixture(autouse=True)
 def quick_compiling(request, monkeypatch):
-    """Skip XLA's optimiser for trials, and for a GPU's plan on a CPU, unless a test is marked.
+    """Skip XLA's optimiser for trials, unless a test is marked.
 
     That takes a third of the time. The simulator's own kernels always compile as users get them.
     """
 
-    def compiled(kernel, plan, *others):
-        is_quick = not kernel.tested or plan.job == 1
-        return (_unoptimised if is_quick else _optimised)(kernel, plan, *others)
+    def compiled(kernel, *others):
+        return (_optimised if kernel.tested else _unoptimised)(kernel, *others)
 
     def fitted(plan, kernel):  # A job draws a whole tile, however few trials it needs.
         return _fitted(plan if kernel.tested else plan._replace(tile=min(plan.tile, 1024)), kernel)

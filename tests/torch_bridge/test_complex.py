@@ -282,7 +282,7 @@ def test_expectation_refuses_a_function_that_changed_before_the_backward_pass():
         (lambda: mt.decide(mt.pam(4, 4.0, 1.0), [1j]), "y must hold real numbers"),
         (lambda: mt.qam(8, DELTA, SIGMA), "order must be a square"),
         (lambda: mt.qam(4, DELTA, torch.tensor(-1.0)), "sigma must be positive"),
-        (lambda: mt.LearnableLink(mt.qam(4096, DELTA, SIGMA)), "only qam has more"),
+        (lambda: mt.LearnableLink(mt.qam(4096, DELTA, SIGMA)), "only an unchanged link from qam"),
         (lambda: mt.gaussian_noise(0, 2, Y[0], torch.complex64), "sigma must hold real numbers"),
         (lambda: mt.gaussian_noise(0, 2, dtype=torch.int32), "floating or complex type"),
     ],

@@ -225,8 +225,11 @@ def general():
         (lambda: mj.qam(4, 8, 1, [0.25] * 4), r"one axis, shape \(..., 2\)"),
         (lambda: mj.qam(4, 8j, 1), "delta must hold real numbers"),
         (lambda: mj.Link([0, complex(0, np.inf)], None, 1, 1), "symbols must be finite"),
-        (lambda: mj.Link(np.arange(1025) * 1j, None, 1, 1), "from 2 to 1024.*only qam has more"),
-        (lambda: mj.snr_db(moved(mj.qam(4096, 1, 1))), "only qam has more"),
+        (
+            lambda: mj.Link(np.arange(1025) * 1j, None, 1, 1),
+            "from 2 to 1024.*only an unchanged link from qam",
+        ),
+        (lambda: mj.snr_db(moved(mj.qam(4096, 1, 1))), "only an unchanged link from qam"),
         (lambda: mj.decide(mj.pam(4, 8, 1), 1j), "y must hold real numbers, got complex"),
         (lambda: mj.decide(general(), complex(0, np.nan)), "y must be finite"),
         (lambda: mj.sigma_at_snr(general(), 1j), "snr_db must hold real numbers"),
