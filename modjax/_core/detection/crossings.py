@@ -4,7 +4,7 @@ Going up the circle from one symbol to another that is `gap` ahead, the second o
 at most once, at the midpoint plus a shift. Equal priors give a shift of zero (Lemma 2).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -30,16 +30,20 @@ def _offsets(shift: Array, gap: Array) -> tuple[Array, Array, Array]:
     return d0 - turns0, d1 - turns1, gap + (turns0 - turns1)
 
 
+def _one(like: Array) -> Any:
+    return np.ones((), like.dtype)
+
+
 @traced_once
 def _lead(shift: Array, gap: Array, sigma: Array) -> Array:
     """ln of the second density over the first, for Δ = 1. It is odd, and concave from 0 to ½."""
     d0, d1, difference = _offsets(shift, gap)
-    return density.log_density_ratio(d0, d1, difference, d0 + d1, np.ones((), d0.dtype), sigma)
+    return density.log_density_ratio(d0, d1, difference, d0 + d1, _one(d0), sigma)
 
 
 def _lead_slope(shift: Array, gap: Array, sigma: Array) -> Array:
     xp, (d0, d1, difference) = namespace(shift, gap, sigma), _offsets(shift, gap)
-    one = np.ones((), d0.dtype)
+    one = _one(d0)
     narrow, image_sigma, _ = density.regimes(one, sigma)
     further = density.further_score(d0, one, sigma) - density.further_score(d1, one, sigma)
     return xp.where(narrow, (difference / image_sigma) / image_sigma, 0.0) + further

@@ -49,11 +49,12 @@ def tell(name: str, rule: str, good: Array, value: Array) -> None:
 
 
 def refusal(name: str, rule: str, good: AnyArray, value: AnyArray) -> str:
-    """The words for the first entry that is not good."""
+    """The words for the first entry that is not good. An empty entry is not shown."""
     good = np.asarray(good)
     where = tuple(int(i) for i in np.unravel_index(good.argmin(), good.shape))
     place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
-    return f"{name} must {rule}, got {np.asarray(value)[where]!s}{place}"
+    entry = np.asarray(value)[where]
+    return f"{name} must {rule}{f', got {entry!s}' if np.size(entry) else ''}{place}"
 
 
 def _public_function() -> str:

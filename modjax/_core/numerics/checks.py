@@ -57,7 +57,7 @@ def require(
 
     Traced arrays are checked only for a watcher, so `holds` must suit both NumPy and JAX.
     """
-    operands = [value, *others]
+    operands: Sequence[Any] = [value, *others]
     if all(map(is_local, operands)):
         operands = np.broadcast_arrays(*operands) if others else [np.asarray(value)]
         with np.errstate(invalid="ignore"):

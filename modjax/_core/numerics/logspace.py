@@ -38,8 +38,8 @@ def _terms_derivative(axis: int, primals: Any, tangents: Any) -> tuple[Any, Any]
 
     This spares second derivatives a cancellation between the squares of huge slopes.
     """
-    (_, weights), (slopes, _) = primals, tangents
-    xp, (exponent, factors) = namespace(primals), scaled_terms(*primals, axis)
+    (logs, weights), (slopes, _) = primals, tangents
+    xp, (exponent, factors) = namespace(primals), scaled_terms(logs, weights, axis)
     shares = _shares(weights * factors, axis)
     top = _is_largest(stop_gradient(shares), axis) & (shares > 0)
     leading = xp.where(top, slopes, 0.0).sum(axis, keepdims=True)
@@ -64,9 +64,10 @@ def scaled_terms(logs: Array, weights: Array, axis: int) -> tuple[Array, Array]:
 
 def _sum_derivative(axis: int, primals: Any, tangents: Any) -> tuple[Scaled, Scaled]:
     """The tangents of `logs` go to the exponent, and those of `weights` to the mantissa."""
-    weights, (_, factors) = primals[1], scaled_terms(*primals, axis)
+    logs, weights = primals
+    _, factors = scaled_terms(logs, weights, axis)
     moves = _shares(weights * factors, axis) * tangents[0], factors * tangents[1]
-    return weighted_sum(*primals, axis), Scaled(*(move.sum(axis) for move in moves))
+    return weighted_sum(logs, weights, axis), Scaled(*(move.sum(axis) for move in moves))
 
 
 @custom_jvp(_sum_derivative, 2)

@@ -106,4 +106,4 @@ def _products(rows: list[_Fields | None], moves: _Fields) -> _Fields:
         pairs = zip(*map(jax.tree.leaves, (row, moves)), strict=True)
         return total(jnp.tensordot(x, y, y.ndim, precision="highest") for x, y in pairs)
 
-    return [row and product(row) for row in rows]
+    return [None if row is None else product(row) for row in rows]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from modjax._core.numerics import arrays, checks
+from modjax._core.numerics import arrays, bad_input, checks
 from modjax._core.numerics.complex_parts import is_complex
 from modjax._core.numerics.dispatch import entry_point
 from modjax._core.numerics.labelled_axes import axes_of, common_axes
@@ -220,9 +220,10 @@ def _require_served(precoder: Precoder, zero_forcing: bool) -> None:
         f"rank-deficient in {precoder.gains.dtype}: a user's row is zero or a combination of the "
         f"others; serve fewer users, or {remedy}"
     )
-    if not checks.is_local(precoder.order):
-        checks.require("H", precoder.order, lambda order: order[..., 0] >= 0, f"not be {cause}")
-    elif len(failed := np.argwhere(np.asarray(precoder.order)[..., 0] < 0)):
+    if not checks.is_local(order := precoder.order):
+        if bad_input.is_watched() and checks.is_traced(order):
+            bad_input.tell("H", f"not be {cause}", order[..., 0] >= 0, order[..., :0])
+    elif len(failed := np.argwhere(np.asarray(order)[..., 0] < 0)):
         name = f"H[{', '.join(map(str, failed[0]))}]" if failed.size else "H"
         raise ValueError(f"{name} is {cause}")
 

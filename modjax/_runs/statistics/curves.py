@@ -51,6 +51,5 @@ class Curves:
 
     def _is_below(self, rows: HostCounts | slice) -> HostFlags:
         points = summarise(self._stop_rule, self._tally.at(rows))
-        return ((points.stop != "unfinished") & (points.ci_high < self._stop_rule.stop_below)).all(
-            1
-        )
+        is_low = points.ci_high < (self._stop_rule.stop_below or 0.0)
+        return ((points.stop != "unfinished") & is_low).all(1)

@@ -68,7 +68,7 @@ def _read(saved: "xarray.Dataset", layout: Layout, points: int) -> tuple[Content
 
 def _rows(saved: "xarray.Dataset", layout: Layout) -> HostCounts:
     """The place of each saved point in the run's grid."""
-    rows = np.zeros((), np.int64)
+    rows: Any = np.zeros((), np.int64)
     for name, wanted in list(layout.axes.items())[:-1]:
         found = np.ravel(saved[name].values).tolist()
         places = {value: place for place, value in enumerate(wanted.tolist())}
@@ -117,7 +117,7 @@ def _require_same_run(saved: "xarray.Dataset", layout: Layout) -> None:
     fixed = [
         name for name in layout.settings if name not in (layout.cap, *_STRICTEST, "stop_below")
     ]
-    pairs = {axes[-1]: (saved[axes[-1]].values, layout.axes[axes[-1]])}
+    pairs: dict[str, Any] = {axes[-1]: (saved[axes[-1]].values, layout.axes[axes[-1]])}
     pairs |= {name: (saved.attrs.get(name), layout.settings[name]) for name in fixed}
     for name, (found, wanted) in pairs.items():
         if np.ravel(found).tolist() != np.ravel(wanted).tolist():

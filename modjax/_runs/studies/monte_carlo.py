@@ -171,7 +171,7 @@ class MonteCarlo(Study):
         now = {**datasets.environment(), **self._notes}
         comparable = all(saved.attrs.get(x) == now[x] for x in _RELEASE)
         comparable &= (saved.attrs.get("device") == "cpu") == (now["device"] == "cpu")
-        comparable &= all(x.fingerprint for x in kernels) and self._fingerprints[started].all()
+        comparable &= all([*(x.fingerprint for x in kernels), *self._fingerprints[started].flat])
         if saved.attrs.get("trial_source") != self._notes["trial_source"] and groups:
             was_fixed = bool(saved.attrs.get("trial_failed"))
             if not _shows_changes(kernels, comparable, was_fixed):

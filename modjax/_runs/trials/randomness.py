@@ -65,7 +65,7 @@ def generator_states(trial: Trial) -> bytes:
         with contextlib.suppress(ValueError):  # It is empty.
             values.append(cell.cell_contents)
     own = [x for x in values if type(x) in _GENERATORS]
-    return pickle.dumps([own, np.random.get_bit_generator(), random.getstate()])
+    return pickle.dumps([own, np.random.get_state(legacy=False), random.getstate()])  # noqa: NPY002
 
 
 def log_orders(errors: HostCounts) -> float:

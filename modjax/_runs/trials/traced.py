@@ -131,9 +131,8 @@ class TracedTrial(Kernel):
     def cause(self, point: list[HostArray], seed: int, stream: int, number: int) -> str:
         """Run one invalid trial again, to name the first bad input that it meets."""
         with own_settings():
-            words = _jitted_key_words(
-                Stream(round_keys(seed), np.uint64(stream)), np.uint64(number)
-            )
+            source = Stream(round_keys(seed), jnp.asarray(np.uint64(stream)))
+            words = _jitted_key_words(source, np.uint64(number))
             with self._counter.settings():
                 return self._cause(words, point)
 

@@ -34,7 +34,8 @@ def _step(equation: Equation, listener: Listener | None, inputs: list[Any], seen
     if equation.primitive is MARK:
         bad = ~jnp.all(inputs[0])
         if listener:
-            say_if(bad & ~jnp.asarray(seen), params["check"], *inputs, listener=listener)
+            good, value = inputs
+            say_if(bad & ~jnp.asarray(seen), params["check"], good, value, listener)
         return [], seen | bad
     if programs.holds(params, [MARK.name]):
         if name in programs.CALLS:
