@@ -46,7 +46,8 @@ def _lead_slope(shift: Array, gap: Array, sigma: Array) -> Array:
     one = _one(d0)
     narrow, image_sigma, _ = density.regimes(one, sigma)
     further = density.further_score(d0, one, sigma) - density.further_score(d1, one, sigma)
-    return xp.where(narrow, (difference / image_sigma) / image_sigma, 0.0) + further
+    scale = xp.where(narrow, 1 / image_sigma, 0.0)  # σ² may underflow, so nothing divides twice.
+    return (difference * scale) * scale + further
 
 
 def _in_turns(gap: Array, delta: Array, sigma: Array, log_odds: Array) -> list[Array]:

@@ -91,13 +91,12 @@ def _with_slopes(ends: Array, width: Array, delta: Array, sigma: Array) -> Arc:
     """
     xp = namespace(ends, delta, sigma)
     nearest, mantissa, constant = _probability(ends, width, delta, sigma)
-    value = _logarithm(nearest, mantissa, constant, width >= delta)
+    value = _logarithm(nearest, mantissa, constant, sigma, width >= delta)
     delta, sigma, nearest = delta[None], sigma[None], nearest[None]
     narrow, image_sigma, series_sigma = density.regimes(delta, sigma)
 
-    z = xp.abs(ends) / image_sigma
-    z = xp.where(z < nearest, nearest, z)  # Only where the arc is empty.
-    leading = xp.exp((nearest - z) * (nearest + z) / 2) / (_SQRT_2PI * image_sigma)
+    distance = xp.where(xp.abs(ends) < nearest, nearest, xp.abs(ends))  # Less only on an empty arc.
+    leading = xp.exp(_log_fall(nearest, distance, image_sigma)) / (_SQRT_2PI * image_sigma)
     f = xp.where(narrow, leading, 1 / delta) * (1 + density.correction(xp.abs(ends), delta, sigma))
     share = xp.where(constant[None], 0.0, f / mantissa[None])
 
@@ -117,12 +116,14 @@ def _derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 @custom_jvp(_derivative)
 def _log_probability(ends: Array, width: Array, delta: Array, sigma: Array) -> Array:
-    return _logarithm(*_probability(ends, width, delta, sigma), width >= delta)
+    return _logarithm(*_probability(ends, width, delta, sigma), sigma, width >= delta)
 
 
-def _logarithm(nearest: Array, mantissa: Array, constant: Array, whole: Array) -> Array:
+def _logarithm(
+    nearest: Array, mantissa: Array, constant: Array, sigma: Array, whole: Array
+) -> Array:
     xp = namespace(nearest, mantissa)
-    log_mass = xp.where(constant, -xp.inf, xp.log(mantissa) - nearest**2 / 2)
+    log_mass = xp.where(constant, -xp.inf, xp.log(mantissa) - (nearest / sigma) ** 2 / 2)
     return xp.where(whole, 0.0, log_mass)
 
 
@@ -130,16 +131,16 @@ def _logarithm(nearest: Array, mantissa: Array, constant: Array, whole: Array) -
 def _probability(
     ends: Array, width: Array, delta: Array, sigma: Array
 ) -> tuple[Array, Array, Array]:
-    """z and m in P = m · exp(-z²/2), which cannot underflow; and where P is just 0 or 1.
+    """d and m in P = m · exp(-d²/2σ²), which cannot underflow; and where P is just 0 or 1.
 
-    z is the distance from the mean to the arc, in σ. `ends` has the start and the stop in its rows.
+    d is the distance from the mean to the arc. `ends` has the start and the stop in its rows.
     """
     xp = namespace(ends, delta, sigma)
     laps = xp.rint(stop_gradient((width - (ends[1] - ends[0])) / delta))
     narrow, image_sigma, series_sigma = density.regimes(delta, sigma)
     passed = (ends >= 0).astype(ends.dtype)
     holds_mean = laps + (passed[1] - passed[0])
-    to_start, to_stop = xp.abs(ends) / image_sigma[None]
+    to_start, to_stop = xp.abs(ends)
     nearest = xp.where(to_start < to_stop, to_start, to_stop)
     nearest = xp.where(narrow & (holds_mean <= 0), nearest, 0.0)
     mantissa = cases(
@@ -152,12 +153,12 @@ def _probability(
 
 
 def _by_images(ends: Array, nearest: Array, delta: Array, sigma: Array) -> Array:
-    """Σₖ Q((start + kΔ)/σ) - Q((stop + kΔ)/σ), from the tails alone and times exp(nearest²/2)."""
+    """Σₖ Q((start + kΔ)/σ) - Q((stop + kΔ)/σ), from the tails alone, times exp(nearest²/2σ²)."""
     xp = namespace(ends, delta, sigma)
     k = np.array(density.IMAGES, ends.dtype).reshape(-1, *[1] * ends.ndim)
-    z = (ends[None] + k * delta[None, None]) / sigma[None, None]
-    tails = _scaled_tail(xp.abs(z), nearest[None, None])
-    beyond_start, beyond_stop = xp.where(z < 0, -tails, tails).sum(0)
+    images = ends[None] + k * delta[None, None]
+    tails = _scaled_tail(xp.abs(images), nearest[None, None], sigma[None, None])
+    beyond_start, beyond_stop = xp.where(images < 0, -tails, tails).sum(0)
     return beyond_start - beyond_stop
 
 
@@ -170,13 +171,19 @@ def _by_fourier_series(ends: Array, delta: Array, sigma: Array) -> Array:
     return (turns[1] - turns[0]) + (waves[1] - waves[0])
 
 
-def _scaled_tail(z: Array, nearest: Array) -> Array:
-    """Q(z) · exp(nearest²/2), for z ≥ nearest ≥ 0."""
-    xp, far = namespace(z, nearest), z > _FAR_TAIL
+def _log_fall(nearest: Array, distance: Array, sigma: Array) -> Array:
+    """ln N(distance)/N(nearest). Lengths are subtracted first, so equal ones have no slope in σ."""
+    return ((nearest - distance) / sigma) * ((nearest + distance) / sigma) / 2
+
+
+def _scaled_tail(distance: Array, nearest: Array, sigma: Array) -> Array:
+    """Q(distance/σ) · exp(nearest²/2σ²), for distance ≥ nearest ≥ 0."""
+    xp, z = namespace(distance, nearest, sigma), distance / sigma
+    far = z > _FAR_TAIL
     bulk = erfc(xp.where(far, 0.0, z) / math.sqrt(2)) / 2
     # JAX's erfcx returns 0 at some arguments, and its log_ndtr is short of float64 accuracy.
     mills = _mills_ratio(xp.where(far, z, _FAR_TAIL)) / _SQRT_2PI
-    exponent = xp.where(far, (nearest - z) * (nearest + z), nearest**2) / 2
+    exponent = _log_fall(nearest, xp.where(far, distance, 0.0), sigma)
     return xp.exp(exponent) * xp.where(far, mills, bulk)
 
 
