@@ -52,7 +52,7 @@ NUMERICAL = Path(__file__).parent / "core"
 
 
 def pytest_itemcollected(item):
-    if item.path.is_relative_to(NUMERICAL):
+    if item.path.is_relative_to(NUMERICAL) and not item.get_closest_marker("any_rounding"):
         item.add_marker("numerical")
 
 

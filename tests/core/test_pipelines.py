@@ -34,6 +34,7 @@ def arguments(name, sigma, dtype):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_gradients_agree_with_finite_differences_and_stay_finite(dtype, name):
     jacobian, function = jax.jit(jax.jacrev(outputs(name), range(5))), jax.jit(outputs(name))
     for sigma in (1e-6, 1e-3, 50.0, 1e5):
@@ -67,6 +68,7 @@ def test_gradients_agree_with_finite_differences_and_stay_finite(dtype, name):
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_training_inside_scan_finds_the_spacing_and_the_noise(dtype):
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, 400))
 

@@ -48,6 +48,7 @@ def test_values(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*CALLS, "four bit_llrs", "many bit_llrs", "em"])
+@pytest.mark.any_rounding
 def test_first_and_second_derivatives(name):
     link, y = in_unit(name, 1.0)
 

@@ -102,6 +102,7 @@ def test_derivatives_outside_jit_match_mpmath(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_a_function_of_pe_has_a_third_derivative(x64):
     def square(sigma):
         return mj.log_error_probability(mj.binary(5.0, sigma, 0.25, -1.0, 1.25)) ** 2
@@ -177,6 +178,7 @@ def test_estimated_rule_matches_mpmath(dtype, library, block):
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_estimated_rule_has_right_derivatives(x64):
     def log_pe(pi0, sigma):
         return mj.log_error_probability(mj.binary(5.0, sigma, pi0, -1.0, 1.25), "estimated", 5)

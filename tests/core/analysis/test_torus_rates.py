@@ -38,6 +38,7 @@ def test_a_mismatched_receiver(dtype, library):
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_symbols_that_are_never_sent_change_nothing():
     link = mj.Link(SYMBOLS[:4], [0.25, 0.75, 0, 0], 8.0, [0.01, 1.0])
     two = mj.Link(SYMBOLS[:2], [0.25, 0.75], 8.0, [0.01, 1.0])
@@ -56,6 +57,7 @@ def test_symbols_that_are_never_sent_change_nothing():
     "name",
     ["mutual", *(pytest.param(x, marks=pytest.mark.slow) for x in ("bitwise", "expectation"))],
 )
+@pytest.mark.any_rounding
 def test_gradients_reach_the_points_and_every_other_field(dtype, name):
     def by_expectation(link):
         def log_posterior(indices, y):

@@ -72,6 +72,7 @@ def test_a_symbol_that_is_never_sent_and_a_bad_sample(count):
 @pytest.mark.parametrize(
     "name", ["bit_llrs", pytest.param("log_posterior", marks=pytest.mark.slow)]
 )
+@pytest.mark.any_rounding
 def test_gradients_reach_every_argument(dtype, name):
     y, rng = samples(600), np.random.default_rng(2)
     point = y, SYMBOLS, PRIORS, 8.0, 0.75

@@ -171,6 +171,7 @@ def every_function(lattice, x):
     return sum(result.sum() for result in results)
 
 
+@pytest.mark.any_rounding
 def test_a_program_may_close_over_a_lattice_of_any_size_on_any_device():
     lattices = Lattice(jax.device_put(BASIS, jax.devices()[0])), Lattice(np.ones((2**14 + 1, 1, 1)))
     x = np.array([[2.25, 0.5]])
@@ -195,6 +196,7 @@ def test_lowering_for_cuda_keeps_every_digit(lattice):
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general " in line)
 
 
+@pytest.mark.any_rounding
 def test_bad_input_inside_a_trial_is_counted_and_named():
     def trial(key, fault):
         lattice = Lattice(

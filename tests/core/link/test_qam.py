@@ -48,6 +48,7 @@ def test_the_layout_makes_the_usual_labels_gray_on_each_axis():
     ids=["as made", "under jit"],
     indirect=["dtype"],
 )
+@pytest.mark.any_rounding
 def test_soft_outputs_decisions_and_rates(dtype, library, wrapped):
     link, given = shaped(), fields(shaped())
     assert_close(wrapped(mj.log_posterior)(link, Y), torus.log_posterior(Y, *given))
@@ -138,6 +139,7 @@ def test_it_stays_qam_through_whatever_keeps_its_symbols():
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_a_moved_link_is_never_taken_for_qam():
     link = moved(shaped())
     dependent = jax.tree.map(lambda x: x[MIXED] if x.ndim and x.dtype.kind == "f" else x, shaped())
@@ -157,6 +159,7 @@ def test_a_moved_link_is_never_taken_for_qam():
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_each_point_has_a_gradient_of_its_own(x64):
     direction = torus.psk(16, 1)
     slope = jax.jit(jax.grad(lambda link: mj.bit_llrs(link, Y).sum()))(shaped()).symbols
@@ -170,6 +173,7 @@ def test_each_point_has_a_gradient_of_its_own(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.any_rounding
 def test_gradients_to_the_arguments_of_qam(x64):
     def direct(*given):
         return mj.log_error_probability(mj.qam(16, *given))

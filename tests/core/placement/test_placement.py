@@ -93,6 +93,7 @@ def test_many_symbols_under_a_limit_beat_every_nearby_placement(x64):
     ).all()
 
 
+@pytest.mark.any_rounding
 def test_the_least_error_is_differentiable(x64):
     def least(delta):
         return mj.log_error_probability(

@@ -220,6 +220,7 @@ def test_bad_traced_values_give_nan(shape):
 @pytest.mark.parametrize(
     ("shape", "mmse"), [slow((2, 2), True), slow(SMALL, False), slow(LARGE, True)]
 )
+@pytest.mark.any_rounding
 def test_gradients_match_differences(x64, shape, mmse):
     @jax.jit
     def outputs(H, snr_db, x, delta):
