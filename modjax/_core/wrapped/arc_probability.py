@@ -173,7 +173,8 @@ def _by_fourier_series(ends: Array, delta: Array, sigma: Array) -> Array:
 
 def _log_fall(nearest: Array, distance: Array, sigma: Array) -> Array:
     """ln N(distance)/N(nearest). Lengths are subtracted first, so equal ones have no slope in σ."""
-    return ((nearest - distance) / sigma) * ((nearest + distance) / sigma) / 2
+    scale = 1 / sigma
+    return ((nearest - distance) * scale) * ((nearest + distance) * scale) / 2
 
 
 def _scaled_tail(distance: Array, nearest: Array, sigma: Array) -> Array:
