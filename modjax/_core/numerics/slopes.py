@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 from modjax._core.numerics.checks import is_traced
 from modjax._core.numerics.dispatch import entry_point, is_on_one_device
@@ -51,10 +52,14 @@ def with_slopes(
 
     @entry_point(1, 2, 3, brief=lambda *_: True)
     def with_hessian(batch: Any, option: Any, wanted: _Mask, moving: _Mask) -> Any:
-        at = near(batch, option, wanted)
-        return jax.jacfwd(lambda x: ((found := at(x))[1], found), has_aux=True)(
-            _only(moving, batch)
-        )
+        """For one member. Each number that moves does so in a copy, which is quicker than vmap."""
+        flat, unflatten = ravel_pytree(_only(moving, batch))
+        copies = jax.tree.map(lambda x: lax.broadcast(x, flat.shape), batch)
+        directions = jax.vmap(unflatten)(jnp.eye(flat.size, dtype=flat.dtype))
+        at = near(copies, option, wanted)
+        found, (_, hessian) = jax.jvp(at, [_only(moving, copies)], [directions])
+        value, slopes = jax.tree.map(lambda x: x[0], found)
+        return value, slopes, [ravel_pytree(_only(moving, slopes))[0], *hessian]
 
     def second(option: Any, wanted: _Mask, primals: Any, tangents: Any) -> Any:
         [batch], moving = primals, _moving(tangents)
@@ -62,8 +67,8 @@ def with_slopes(
         sizes = [x.shape for x in jax.tree.leaves(batch)]
         if min(sizes) == () and max(sizes) <= (16,) and is_on_one_device(batch):
             # At a concrete point, it can be compiled without optimisation, in a third of the time.
-            hessian, (value, slopes) = with_hessian(batch, option, needed, moving)
-            change, *bends = _products([_only(moving, slopes), *hessian], moves)
+            value, slopes, rows = with_hessian(batch, option, needed, moving)
+            change, *bends = _products(rows, moves)
         else:
             at = near(batch, option, needed)
             (value, slopes), (_, bends) = jax.jvp(at, [_only(moving, batch)], [moves])
@@ -101,9 +106,6 @@ def _change(arrays: tuple[Array, _Fields, _Fields]) -> Array:
 
 
 @jax.jit
-def _products(rows: list[_Fields | None], moves: _Fields) -> _Fields:
-    def product(row: _Fields) -> Array:
-        pairs = zip(*map(jax.tree.leaves, (row, moves)), strict=True)
-        return total(jnp.tensordot(x, y, y.ndim, precision="highest") for x, y in pairs)
-
-    return [None if row is None else product(row) for row in rows]
+def _products(rows: _Fields, moves: _Fields) -> _Fields:
+    flat, _ = ravel_pytree(moves)
+    return jax.tree.map(lambda row: jnp.tensordot(flat, row, 1, precision="highest"), rows)

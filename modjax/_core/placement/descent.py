@@ -10,11 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from modjax._core.analysis.error_rates import log_guessing_error
 from modjax._core.analysis.error_slopes import least_error_and_slopes
 from modjax._core.link.link import Link, assemble, with_priors, with_symbols
+from modjax._core.numerics.libraries import pick
 from modjax._core.numerics.meshes import varying_like
 
 _WARM_UP = 30
@@ -61,6 +63,13 @@ class _State(NamedTuple):
     clock: Array
 
 
+def rank(values: Array) -> Array:
+    """The place that each value would take in a stable sort of the last axis."""
+    own, other = values[:, :, None], values[:, None, :]
+    earlier = np.tri(values.shape[-1], k=-1, dtype=bool)[None]
+    return jnp.where(earlier, other <= own, other < own).sum(-1, dtype=jnp.int32)
+
+
 def centred(symbols: Array, priors: Array) -> tuple[Array, Array]:
     """The symbols shifted to a mean of zero, and their average power then."""
     symbols -= (priors * symbols).sum(-1, keepdims=True)
@@ -101,7 +110,7 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
     eps = float(jnp.finfo(link.delta.dtype).eps)
     tolerance = max(1e-12, 4 * eps)
     ordered = jnp.sort(link.symbols, -1)
-    rank = jnp.argsort(jnp.argsort(link.symbols, -1), -1)
+    places = rank(link.symbols)
     gaps = jnp.diff(ordered, append=ordered[:, :1] + link.delta[:, None])
     span = link.delta  # About how much of the circle the symbols will cover.
     if power is not None:
@@ -110,7 +119,7 @@ def descend(link: Link, power: Array | None, max_steps: int, trail: int = 0) -> 
     def place(log_gaps: Array) -> Array:
         fractions = jax.nn.softmax(log_gaps)
         positions = (jnp.cumsum(fractions, -1) - fractions) * link.delta[:, None]
-        chain = jnp.take_along_axis(positions, rank, -1)
+        chain = pick(positions, places)
         free = chain + (link.symbols - chain).mean(-1, keepdims=True)
         if power is None:
             return free

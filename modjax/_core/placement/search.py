@@ -10,9 +10,9 @@ from modjax._core.link.batches import flattened
 from modjax._core.link.field_checks import broadcast_fields
 from modjax._core.link.link import Link, assemble, is_valid, with_priors, with_symbols
 from modjax._core.numerics import checks
-from modjax._core.numerics.libraries import as_rounded, map_in_slices
+from modjax._core.numerics.libraries import as_rounded, map_in_slices, pick
 from modjax._core.numerics.logspace import weighted_sum
-from modjax._core.placement.descent import Descent, at_power, centred, descend
+from modjax._core.placement.descent import Descent, at_power, centred, descend, rank
 from modjax._core.placement.starts import starting_points
 from modjax._core.wrapped.circle import exact_wrap
 from modjax._core.wrapped.units import unit_scale
@@ -61,8 +61,7 @@ def _in_natural_order(symbols: Array, priors: Array) -> Array:
     """Mirror the symbols, and swap equally likely ones, so that they rise where Pe allows it."""
     symbols = jnp.where(symbols[:, :1] > symbols[:, -1:], -symbols, symbols)
     by_prior_then_position = jnp.lexsort(lax.stop_gradient((symbols, priors)))
-    slots = jnp.argsort(jnp.argsort(lax.stop_gradient(priors), -1), -1)
-    return jnp.take_along_axis(symbols, jnp.take_along_axis(by_prior_then_position, slots, -1), -1)
+    return pick(symbols, pick(by_prior_then_position, rank(priors)))
 
 
 def _among(link: Link, kept: Array) -> tuple[Link, Array]:
@@ -154,7 +153,7 @@ def best_placement(
     found, kept, limited = _search(key, *lax.stop_gradient((flat, limit)), starts, max_steps)
 
     # Symbols that are given up sit on the likeliest while the circle turns, and then go to 0.
-    likeliest = jnp.take_along_axis(found.symbols, flat.priors.argmax(-1, keepdims=True), -1)
+    likeliest = pick(found.symbols, flat.priors.argmax(-1, keepdims=True))
     winner, share = _among(with_symbols(flat, jnp.where(kept, found.symbols, likeliest)), kept)
     if limit is None:
         symbols = least_power(winner, least_peak)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from modjax._core.link.link import Link
+from modjax._core.placement.descent import rank
 
 _EXHAUSTIVE = 4
 _Ordering = tuple[int, ...]
@@ -32,7 +33,7 @@ def starting_points(key: Array, link: Link, drawn: int, limited: bool) -> tuple[
     for row, ordering in enumerate(orderings):
         fractions[row, ordering] = np.linspace(-0.5, 0.5, len(ordering), endpoint=False)
         kept[row, ordering] = True
-    ranks = jnp.argsort(jnp.argsort(-link.priors, -1), -1)
+    ranks = rank(-link.priors)
 
     def for_each_link(random: Array, planned: Array) -> Array:
         random = jnp.broadcast_to(random, (len(ranks), drawn, order))
