@@ -44,7 +44,7 @@ def recipe_of(link: mj.Link) -> tuple[str, dict[str, Any]]:
         with jax.enable_x64(link.delta.dtype == np.float64):
             axis = known_axis(checked(link))
         if axis is not None:
-            return "qam of axis", recipe_of(axis)[1]
+            return "square", recipe_of(axis)[1]
     return "Link", {name: getattr(link, name) for name in ("symbols", "priors", "delta", "sigma")}
 
 

@@ -98,7 +98,7 @@ HELPERS: dict[str, Callable[..., Any]] = {
     "quadrature": _quadrature,
     "on_torus": lambda **rules: on_torus(SymbolRules(**rules)),
     "factor": _factor,
-    "qam of axis": _qam,
+    "square": _qam,  # Exported graphs have this name.
     "from_mixed": _from_mixed,
     "from_mixed_pairs": _from_mixed_pairs,
     "from_mixed_axis": lambda **given: _qam_of_real(_from_mixed(**given)),

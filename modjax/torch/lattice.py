@@ -46,7 +46,7 @@ class Lattice:
 
     @property
     def volume(self) -> Tensor:
-        """The volume of a cell, |det basis|, of the batch's shape."""
+        """The volume of a cell, abs(det basis), of the batch's shape."""
         return call("lattice.field", lattice=self, name="volume")
 
     def scaled(self, c: ArrayLike) -> "Lattice":

@@ -117,6 +117,16 @@ def test_pickles_of_the_first_release_load():
     assert stored["placement"].link.replace(sigma=0.5).symbols.tolist() == [-1.25, 1.25]
 
 
+def test_pickles_of_the_second_release_load():
+    """Each link is `qam(16, 8.0, 0.4)`, made in another way."""
+    stored = pickle.loads((ROOT / "tests/data/version2_torch.pickle").read_bytes())
+    for link in (stored["learnt"](), *map(stored.get, ("qam", "called", "from_jax", "replaced"))):
+        assert mt.error_probability(link).item() == pytest.approx(0.0246844, rel=1e-4)
+    assert_close(stored["torus"]().symbols, stored["qam"].symbols)
+    assert stored["precoder"].gains[0].item() == pytest.approx(1.25**0.5)
+    assert stored["filters"].snr_db.item() == pytest.approx(19.474, abs=1e-3)
+
+
 def test_the_two_kinds_of_link_are_told_apart():
     with pytest.warns(UserWarning, match=r"is a modjax\.Link, .* not a modjax\.torch\.Link"):
         assert_close(mt.llr(mj.binary(5.0, 1.0), Y), mt.llr(mt.binary(5.0, 1.0), Y))

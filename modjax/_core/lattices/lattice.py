@@ -65,7 +65,7 @@ class Lattice:
 
     @property
     def volume(self) -> Array:
-        """The volume of a cell, |det basis|, of the batch's shape."""
+        """The volume of a cell, abs(det basis), of the batch's shape."""
         return _volume(frame_of(self, self._array.dtype))
 
     def scaled(self, c: ArrayLike) -> "Lattice":
