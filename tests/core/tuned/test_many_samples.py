@@ -212,5 +212,6 @@ def test_a_gpu_gets_no_loop():
         y = mj.transmit(key, link, y)
         return loss(link, y) + (mj.decide(link, y) == indices).sum(dtype=y.dtype)
 
-    export = jax.export.export(jax.jit(jax.value_and_grad(pipeline)), platforms=["cuda"])
-    assert "stablehlo.while" not in export(mj.pam(4, 1.0, 0.1), jax.random.key(0)).mlir_module()
+    # Not through `jax.export`, which in JAX 0.12 writes a GPU's native cumulative sum as a loop.
+    traced = jax.jit(jax.value_and_grad(pipeline)).trace(mj.pam(4, 1.0, 0.1), jax.random.key(0))
+    assert "stablehlo.while" not in traced.lower(lowering_platforms=("cuda",)).as_text()
