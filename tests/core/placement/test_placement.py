@@ -6,6 +6,7 @@ from helpers import assert_close
 from scipy import optimize, special
 
 import modjax as mj
+from modjax._core.placement.descent import rank
 
 RATIOS = np.r_[np.geomspace(2, 200, 12), 5.0]
 ACCURACY = {np.float32: 1e-3, np.float64: 1e-6}
@@ -167,3 +168,10 @@ def test_few_symbols_match_a_search_from_many_starts(order, limited):
     limit = np.geomspace(0.002, 0.08, 6) if limited else np.ones(6)
     sigma = np.minimum(1, np.sqrt(12 * limit)) / order * rng.uniform(0.15, 1.2, 6)
     assert_matches_scipy(rng.dirichlet(np.ones(order), 6), sigma, limit, 40)
+
+
+@pytest.mark.parametrize("shape", [(1, 1024), (20_000, 2), (5000, 16)], ids=str)
+def test_ranks_are_those_of_a_stable_sort(shape):
+    """XLA has miscompiled long sums over two broadcasts, so these sizes are large."""
+    values = np.random.default_rng(0).integers(shape[1], size=shape).astype(np.float32)
+    np.testing.assert_array_equal(jax.jit(rank)(values), values.argsort(kind="stable").argsort())

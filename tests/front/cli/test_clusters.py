@@ -77,6 +77,20 @@ atexit.register(lambda: print("GPUs", jax.config.values["jax_cuda_visible_device
     assert [out.splitlines()[-1] for _, out, _ in results] == ["GPUs 0", "GPUs 1", "GPUs 2"]
 
 
+@pytest.mark.slow
+def test_a_study_grows_and_its_curve_ends_as_in_one_process(tmp_path):
+    for name in ("r.nc", "alone.nc"):
+        mj.sweep([4, 9], 0.3, "map", 1e5, out=tmp_path / name)
+    line = f"{SWEEP} --ratio 12,16 --stop-below 1e-2 --resume"
+    hardware = "", "os.environ['JAX_NUM_CPU_DEVICES'] = '2'"
+    results = cluster(*((tmp_path, line, first) for first in hardware))
+    assert [status for status, _, _ in results] == [0, 0], results
+    options = {"stop_below": 1e-2, "out": tmp_path / "alone.nc", "resume": True}
+    alone = mj.sweep([4, 6, 9, 12, 16], 0.3, "map", 1e7, **options)
+    xarray.testing.assert_equal(files.load(tmp_path / "r.nc"), alone)
+    assert alone.stop.values.ravel().tolist() == ["samples"] * 4 + ["skipped"]
+
+
 @pytest.mark.parametrize(
     ("flags", "first", "cause"),
     [
